@@ -1,0 +1,1 @@
+"""Selection, statistics, figures, the report and notebooks."""

@@ -1,0 +1,42 @@
+"""Find which method keeps a neural network learning over a long stream of tasks.
+
+The names below load on first use, so importing the package brings in neither torch nor Ray.
+"""
+
+import importlib
+import pkgutil
+from typing import Any
+
+# In a checkout, this folder would otherwise hide an installed copy's `analysis` and `search_spaces`.
+__path__ = pkgutil.extend_path(__path__, __name__)
+__version__ = "0.1.0"
+
+_EXPORTS = {
+    "Method": "methods.base",
+    "L2": "methods.l2",
+    "ShrinkAndPerturb": "methods.shrink_perturb",
+    "ContinualBackprop": "methods.cbp",
+    "ReDo": "methods.redo",
+    "SelectiveWeightReinit": "methods.swr",
+    "L2Init": "methods.l2_init",
+    "UPGD": "methods.upgd",
+    "WeightClipping": "methods.weight_clipping",
+    "FullReset": "methods.reset",
+    "register_method": "config.plugins",
+    "register_model": "config.plugins",
+    "register_stream": "config.plugins",
+    "PermutedMNIST": "trainables.problems",
+    "IncrementalCIFAR": "trainables.problems",
+    "start_ray": "study.ray_start",
+}
+__all__ = list(_EXPORTS)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _EXPORTS:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_EXPORTS[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*globals(), *_EXPORTS]

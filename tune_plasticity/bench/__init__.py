@@ -1,0 +1,1 @@
+"""Speed measurements, each a ratio to a peer timed in the same run."""

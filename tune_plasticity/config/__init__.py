@@ -1,0 +1,1 @@
+"""The schemas of runs, methods and studies. Imports neither torch nor Ray."""

@@ -1,0 +1,64 @@
+"""The base of every schema, and validation errors in plain words."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, TypeVar
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+from pydantic_core import ErrorDetails
+
+from tune_plasticity.errors import BadValue, unknown
+
+Value = bool | int | float | str | None
+Values = dict[str, Value]
+
+
+def _not_boolean(value: object) -> object:
+    if isinstance(value, bool):
+        raise ValueError(f"must be a number, but got {str(value).lower()}")
+    return value
+
+
+_NUMBER = BeforeValidator(_not_boolean)
+Count = Annotated[int, Field(ge=1), _NUMBER]
+Whole = Annotated[int, Field(ge=0), _NUMBER]
+Positive = Annotated[float, Field(gt=0), _NUMBER]
+NonNegative = Annotated[float, Field(ge=0), _NUMBER]
+Fraction = Annotated[float, Field(ge=0, le=1), _NUMBER]
+BelowOne = Annotated[float, Field(ge=0, lt=1), _NUMBER]
+
+
+class Schema(BaseModel):
+    """A frozen record that refuses unknown keys and numbers that are not finite."""
+
+    model_config = ConfigDict(
+        frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True, protected_namespaces=()
+    )
+
+
+S = TypeVar("S", bound=BaseModel)
+
+
+def explain(error: ErrorDetails, key: str) -> str:
+    """One of pydantic's errors as "lr must be greater than 0, but got -1"."""
+    if error["type"] == "missing":
+        return f"{key} needs a value"
+    if error["type"] == "value_error":
+        reason = str(error["ctx"]["error"])
+        return f"{key} {reason}" if reason.startswith("must") else reason
+    if error["type"] in ("model_type", "dict_type"):
+        return f"{key} must be a mapping of keys to values, but got {error['input']!r}"
+    rule = error["msg"].split(", unable to")[0].split(", got a")[0].split(" after validation")[0]
+    return f"{key} must {rule.partition(' should ')[2] or rule}, but got {error['input']!r}"
+
+
+def validate(schema: type[S], values: Mapping[str, Any]) -> S:
+    """Build `schema` from flat values, or raise `BadValue` for the first fault."""
+    for key in values:
+        if key not in schema.model_fields:
+            raise BadValue(unknown("key", key, schema.model_fields), key)
+    try:
+        return schema.model_validate(values)
+    except ValidationError as failure:
+        error = failure.errors()[0]
+        key = str(error["loc"][0]) if error["loc"] else ""
+        raise BadValue(explain(error, key), key) from None

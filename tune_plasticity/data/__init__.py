@@ -1,0 +1,1 @@
+"""Readers of image sets, and the streams of tasks made from them."""

@@ -1,0 +1,26 @@
+"""A labelled set of images in memory."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """Images are uint8, N×H×W×C; labels are int64 from 0. The arrays may be read-only.
+
+    A set without test images has empty test arrays.
+    """
+
+    x_train: np.ndarray
+    y_train: np.ndarray
+    x_test: np.ndarray
+    y_test: np.ndarray
+    classes: int
+    fingerprint: str  # of the content, whatever files it came from
+    description: str  # for people: "MNIST, 60,000 images"
+    sample: bool = False  # whether this is the embedded sample of MNIST
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.x_train.shape[1:]

@@ -1,0 +1,24 @@
+"""The error that users can fix, and help with wording it."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class UserError(ValueError):
+    """Bad input. The message names the cause and the fix; the command line shows it without a traceback."""
+
+
+class BadValue(UserError):
+    """A key or value is refused. `key` lets a caller point at the line that holds it."""
+
+    def __init__(self, message: str, key: str = "") -> None:
+        super().__init__(message)
+        self.key = key
+
+
+def unknown(what: str, name: object, known: Iterable[str]) -> str:
+    """Say that `name` is not among `known`, and offer the nearest."""
+    names = sorted(known)
+    nearest = difflib.get_close_matches(str(name), names, n=1, cutoff=0.5)
+    hint = f"Did you mean {nearest[0]!r}?" if nearest else f"Choose from: {', '.join(names) or 'none'}."
+    return f"unknown {what} {name!r}. {hint}"

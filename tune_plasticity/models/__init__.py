@@ -1,0 +1,1 @@
+"""The networks. Every parameter knows its initial distribution."""

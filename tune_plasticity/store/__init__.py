@@ -1,0 +1,1 @@
+"""Runs, their metrics and the plans that name them, in a folder or a bucket."""

@@ -1,0 +1,1 @@
+"""Planning studies, and running their stages on Ray Tune."""
