@@ -1,0 +1,74 @@
+"""The distributions that parameters start from."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from tune_plasticity.errors import UserError
+
+
+class Distribution(ABC):
+    """How one parameter tensor is initialized. A subclass defines `fill`, and `mean` unless it is 0."""
+
+    mean: float = 0.0
+
+    @abstractmethod
+    def fill(self, tensor: Tensor, generator: torch.Generator) -> None:
+        """Overwrite `tensor`, which has the whole parameter's shape, drawing from `generator` alone."""
+
+    def sample(self, like: Tensor, generator: torch.Generator) -> Tensor:
+        """Fresh values with the shape, type and device of `like`."""
+        # Draws made in half precision are coarse and slightly biased, so round only at the end.
+        dtype = torch.promote_types(like.dtype, torch.float32)
+        values = torch.empty(like.shape, dtype=dtype, device=generator.device)
+        self.fill(values, generator)
+        return values.to(like)
+
+
+@dataclass(frozen=True)
+class Constant(Distribution):
+    value: float
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "mean", self.value)
+
+    def fill(self, tensor: Tensor, generator: torch.Generator) -> None:
+        tensor.fill_(self.value)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Normal(Distribution):
+    """N(mean, std²), cut off at `cutoff` standard deviations from the mean."""
+
+    std: float
+    mean: float = 0.0
+    cutoff: float = math.inf
+
+    def __post_init__(self) -> None:
+        if not (0 < self.std < math.inf and self.cutoff > 0):
+            raise UserError(f"std and cutoff must be greater than 0, but got {self.std} and {self.cutoff}")
+
+    def fill(self, tensor: Tensor, generator: torch.Generator) -> None:
+        if self.cutoff == math.inf:
+            tensor.normal_(self.mean, self.std, generator=generator)
+        else:
+            low, high = self.mean - self.cutoff * self.std, self.mean + self.cutoff * self.std
+            torch.nn.init.trunc_normal_(tensor, self.mean, self.std, low, high, generator=generator)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Uniform(Distribution):
+    """U(mean − bound, mean + bound)."""
+
+    bound: float
+    mean: float = 0.0
+
+    def __post_init__(self) -> None:
+        if not 0 < self.bound < math.inf:
+            raise UserError(f"bound must be greater than 0, but got {self.bound}")
+
+    def fill(self, tensor: Tensor, generator: torch.Generator) -> None:
+        tensor.uniform_(self.mean - self.bound, self.mean + self.bound, generator=generator)
