@@ -26,7 +26,9 @@ class Run(Generic[P]):
     method: str
     seed: int
     problem: P  # its `engine` is never "auto"
-    parts: Mapping[str, tuple[Component, Schema]]  # "method", and in the permuted problem "model" and "stream"
+    parts: Mapping[
+        str, tuple[Component, Schema]
+    ]  # "method", and in the permuted problem "model" and "stream"
 
     def params(self, kind: str = "method") -> dict[str, Any]:
         """The hyper-parameters of the method, model or stream, as keyword arguments."""
@@ -72,7 +74,10 @@ def components(setting: str, method: str, values: Mapping[str, Value]) -> dict[s
 
 def run_keys(setting: str, method: str, values: Mapping[str, Value]) -> set[str]:
     """The keys that such a run accepts."""
-    schemas = [find_setting(setting).problem, *(c.params for c in components(setting, method, values).values())]
+    schemas = [
+        find_setting(setting).problem,
+        *(c.params for c in components(setting, method, values).values()),
+    ]
     return {key for schema in schemas for key in schema.model_fields}
 
 

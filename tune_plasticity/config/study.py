@@ -6,14 +6,15 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
 from tune_plasticity.config.schema import Count, Positive, Schema, Value, Whole
+from tune_plasticity.errors import UserError
 
 #: Search seeds count from 0 and fresh final seeds from here, so adding either kind never renumbers the other.
 FIRST_FINAL_SEED = 1000
 
 
-def _safe_name(name: str) -> str:
+def safe_name(name: str) -> str:
     if not re.fullmatch(r"[^\W_][\w.-]{0,59}", name):
-        raise ValueError(
+        raise UserError(
             f"the name {name!r} is refused. Use at most 60 letters, digits, '-', '_' and '.', starting with a "
             "letter or digit; free text belongs in `label` or `description`"
         )
@@ -26,7 +27,7 @@ def _single(value: object) -> object:
     return value
 
 
-Name = Annotated[str, AfterValidator(_safe_name)]
+Name = Annotated[str, AfterValidator(safe_name)]
 Scalar = Annotated[Any, BeforeValidator(_single)]
 
 
@@ -100,7 +101,8 @@ class EarlyStopping(Schema):
 class Optuna(Schema):
     sampler: Literal["random", "tpe"] = "random"
     trials: Count = 20
-    seed: Whole = 0
+    seed: Annotated[Whole, Field(lt=2**31)] = 0
+    parallel: Count = 4  # TPE trials at a time; the random sampler runs as many as there are workers
     space: Annotated[dict[str, Range], Field(min_length=1)]
     early_stopping: EarlyStopping | None = None
 

@@ -1,0 +1,232 @@
+"""A snapshot of a results directory, which may still be in use. Imports pandas only when a table is asked for."""
+
+from __future__ import annotations
+
+import os
+import statistics
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+
+from tune_plasticity.analysis.selection import edges, pick_winner, standard_error
+from tune_plasticity.config.schema import Values
+from tune_plasticity.errors import UserError, unknown
+from tune_plasticity.store.directory import Store
+from tune_plasticity.store.ledger import Ledger
+from tune_plasticity.store.lock import is_busy
+from tune_plasticity.store.records import Phase, StageRecord, run_id
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+State = Literal["done", "diverged", "running", "pending", "failed", "stopped"]
+STATES: tuple[State, ...] = ("done", "running", "pending", "failed", "diverged", "stopped")
+
+
+class RunInfo(NamedTuple):
+    """One run in one role. A run that two stages or phases share appears in each."""
+
+    study: str
+    stage: str
+    phase: Phase
+    method: str
+    config: int  # an index into the stage's `configs`
+    seed: int
+    run_id: str
+    tasks: int  # asked for
+    tasks_done: int
+    state: State  # "done" and "diverged" runs have finished; "stopped" ones were ended early as poor trials
+    auc: float | None  # of the stage's `select` metric; None until finished
+    seconds: float
+
+
+@dataclass(frozen=True)
+class Winner:
+    """A stage's winner, or its best configuration so far."""
+
+    study: str
+    stage: str
+    method: str
+    config: int
+    params: Values
+    phase: Phase  # which seeds `auc` is over: the final ones once any has finished
+    auc: float
+    stderr: float | None
+    seeds: int
+    diverged: int  # how many of those seeds diverged, and count at chance
+    on_edge: bool
+    edges: dict[str, str]  # key: "lowest" or "highest"
+    complete: bool  # False if runs of this stage, or of one that it builds on, are unfinished or failed
+    note: str  # what is missing, if anything
+
+
+class Results:
+    """`studies` holds each study's record, `stages` all their stages, and `store` reaches the files."""
+
+    def __init__(self, directory: str | os.PathLike[str]) -> None:
+        self.store = Store.open(directory)
+        self.studies = self.store.read_studies()
+        self.stages = [stage for study in self.studies.values() for stage in study.stages.values()]
+        self.activity = self.store.read_activity()
+        self.busy = is_busy(self.store, self.activity)
+        self._running = set(self.activity.running if self.busy else ())
+        self._ledger = Ledger(self.store)
+        self._runs: dict[tuple[str, str], list[RunInfo]] = {}
+
+    def stage(self, name: str) -> StageRecord:
+        """By STUDY/STAGE, or by STAGE where only one study has it."""
+        found = [s for s in self.stages if name in (s.name, f"{s.study}/{s.name}")]
+        if len(found) > 1:
+            raise UserError(f"several studies have a stage {name!r}. Say which: {found[0].study}/{name}.")
+        if not found:
+            raise UserError(unknown("stage", name, (f"{s.study}/{s.name}" for s in self.stages)))
+        return found[0]
+
+    def runs_of(self, stage: StageRecord) -> list[RunInfo]:
+        """The runs that are known so far: none while it waits, and no final ones before it has a winner."""
+        key = (stage.study, stage.name)
+        if key not in self._runs:
+            roles = list(_roles(stage))
+            self._ledger.fetch(
+                (run_id(stage.configs[c].id, s) for _, c, s in roles), stage.tasks, stage.select
+            )
+            self._runs[key] = [self._describe(stage, *role) for role in roles]
+        return self._runs[key]
+
+    def _describe(self, stage: StageRecord, phase: Phase, config: int, seed: int) -> RunInfo:
+        name = run_id(stage.configs[config].id, seed)
+        score = self._ledger.score(name, stage.tasks, stage.select)
+        state: State
+        if score.auc is not None:
+            state = "diverged" if score.diverged else "done"
+        elif name in self._running:
+            state = "running"
+        elif stage.configs[config].stopped:
+            state = "stopped"
+        else:
+            state = "failed" if name in self.activity.failures else "pending"
+        role = (stage.study, stage.name, phase, stage.method, config, seed)
+        return RunInfo(*role, name, stage.tasks, score.tasks_done, state, score.auc, score.seconds)
+
+    def counts(self, stages: Iterable[StageRecord] | None = None) -> dict[str, int]:
+        """Distinct runs by state. Those that cannot be named yet count as pending."""
+        states, unnamed = {}, 0
+        for stage in self.stages if stages is None else stages:
+            own = {(run.run_id, run.tasks): run.state for run in self.runs_of(stage)}
+            unnamed += stage.planned_runs - len(own)
+            states.update(own)
+        tally = Counter(states.values())
+        tally["pending"] += unnamed
+        return {state: tally[state] for state in STATES}
+
+    def winner(self, stage: StageRecord) -> Winner | None:
+        """None until one of the stage's runs has finished."""
+        finished = [run for run in self.runs_of(stage) if run.auc is not None]
+        config = stage.winner
+        if config is None:
+            aucs: list[list[float]] = [[] for _ in stage.configs]
+            for run in finished:
+                if not stage.configs[run.config].stopped:
+                    aucs[run.config].append(run.auc or 0.0)
+            config = pick_winner(aucs)
+        own = [run for run in finished if run.config == config]
+        if config is None or not own:
+            return None
+        counted = [run for run in own if run.phase == "final"] or own
+        scores = [run.auc or 0.0 for run in counted]
+        values, on_edges, note = stage.configs[config].values, edges(stage, config), self._missing(stage)
+        return Winner(
+            study=stage.study,
+            stage=stage.name,
+            method=stage.method,
+            config=config,
+            params={key: values[key] for key in stage.tuned},
+            phase=counted[0].phase,
+            auc=statistics.fmean(scores),
+            stderr=standard_error(scores),
+            seeds=len(scores),
+            diverged=sum(run.state == "diverged" for run in counted),
+            on_edge=bool(on_edges),
+            edges=on_edges,
+            complete=not note,
+            note=note,
+        )
+
+    def _missing(self, stage: StageRecord) -> str:
+        counts = self.counts([stage])
+        tallies = {"failed": counts["failed"], "unfinished": counts["running"] + counts["pending"]}
+        notes = [f"{count} of {stage.planned_runs} runs {what}" for what, count in tallies.items() if count]
+        notes += [
+            f"builds on the incomplete search of {s.name}" for s in self._upstream(stage) if self._has_gaps(s)
+        ]
+        return "; ".join(dict.fromkeys(notes))
+
+    def _has_gaps(self, stage: StageRecord) -> bool:
+        searched = (run for run in self.runs_of(stage) if run.phase == "search" and stage.kind != "fixed")
+        return any(run.auc is None and run.state != "stopped" for run in searched)
+
+    def _upstream(self, stage: StageRecord) -> Iterator[StageRecord]:
+        study = self.studies[stage.study].request.study
+        for owner, name in map(study.locate, study.stages[stage.name].needs):
+            if owner in self.studies and (parent := self.studies[owner].stages.get(name)):
+                yield parent
+                yield from self._upstream(parent)
+
+    def winners(self) -> list[Winner]:
+        return [winner for stage in self.stages if (winner := self.winner(stage))]
+
+    def runs(self) -> pd.DataFrame:
+        """A row for each `RunInfo`, with the values that its stage searched as further columns."""
+        import pandas as pd
+
+        rows = [
+            stage.configs[run.config].point | run._asdict()
+            for stage in self.stages
+            for run in self.runs_of(stage)
+        ]
+        table = pd.DataFrame(rows)
+        order = [*RunInfo._fields, *(key for key in table if key not in RunInfo._fields)]
+        return table.reindex(columns=order).astype({"auc": float})
+
+    def curves(self, runs: Iterable[RunInfo], metrics: Sequence[str] | None = None) -> pd.DataFrame:
+        """A row per run and finished task: study, stage, phase, config, seed, task, diverged, and the metrics.
+
+        From the task in which a run diverged, `diverged` is true, accuracies are at chance and the other metrics
+        are missing. Pass only the runs that you need: the paper's study has 13 million rows.
+        """
+        import pandas as pd
+        import pyarrow as pa
+
+        labels = ["study", "stage", "phase", "config", "seed"]
+        columns = None if metrics is None else list(dict.fromkeys(["task", "diverged", *metrics]))
+        found = [(run, stored) for run in runs if (stored := self.store.read_run(run.run_id, columns))]
+        if not found:
+            return pd.DataFrame(columns=[*labels, *(columns or ["task", "diverged", "accuracy"])])
+        tables = [stored.table.slice(0, run.tasks) for run, stored in found]
+        values = pa.concat_tables(tables, promote_options="permissive").to_pandas()
+        owners = pd.DataFrame([run for run, _ in found])[labels]
+        owners = owners.loc[owners.index.repeat([table.num_rows for table in tables])].reset_index(drop=True)
+        return pd.concat([owners, values.reindex(columns=columns or values.columns)], axis=1)
+
+    def about(self, run: RunInfo) -> dict[str, Any]:
+        """What the run recorded of itself: `config`, `data`, and `machines`.
+
+        Each machine has `engine`, `device`, `cpu`, `threads`, `host` and `versions`. Empty if nothing is stored.
+        """
+        stored = self.store.read_run(run.run_id, ["task"])
+        return stored.about if stored else {}
+
+
+def _roles(stage: StageRecord) -> Iterator[tuple[Phase, int, int]]:
+    for config in range(len(stage.configs)):
+        for seed in stage.seeds_in("search"):
+            yield "search", config, seed
+    if stage.winner is not None:
+        for seed in stage.seeds_in("final"):
+            yield "final", stage.winner, seed
+
+
+def load(directory: str | os.PathLike[str]) -> Results:
+    """Open a results directory: a folder, or an s3:// or gs:// URI."""
+    return Results(directory)

@@ -1,0 +1,97 @@
+"""YAML as a study file means it: `1e-6` is a number, `no` is a word, and every key knows its line."""
+
+import codecs
+import re
+from typing import Any
+
+import yaml
+
+from tune_plasticity.errors import UserError
+
+Location = tuple[str | int, ...]
+_LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
+_WORDS = {"true": True, "false": False, "null": None, "~": None, "": None}
+_INTEGER = re.compile(r"[-+]?\d+(_\d{3})*", re.ASCII)
+_FLOAT = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
+_MOST_NODES = 100_000  # aliases can nest without end
+
+
+def scalar(text: str) -> bool | int | float | str | None:
+    """The value that unquoted text stands for."""
+    if text.lower() in _WORDS:
+        return _WORDS[text.lower()]
+    if _INTEGER.fullmatch(text):
+        return int(text)
+    return float(text) if _FLOAT.fullmatch(text) else text
+
+
+def decode(content: bytes, name: str) -> str:
+    """UTF-8, or the UTF-16 or UTF-32 that a byte-order mark announces."""
+    marks = {"utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-16": (codecs.BOM_LE, codecs.BOM_BE)}
+    encoding = next((encoding for encoding, mark in marks.items() if content.startswith(mark)), "utf-8-sig")
+    try:
+        return content.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = content.count(b"\n", 0, error.start) + 1
+        raise UserError(f"{name}, line {line}: this is not UTF-8 text. Save the file as UTF-8.") from None
+
+
+class Document:
+    """A file's `content` as plain data, and where each part of it stands."""
+
+    def __init__(self, text: str, name: str) -> None:
+        self.name = name
+        self._lines: dict[Location, int] = {}
+        try:
+            root = yaml.compose(text, _LOADER)
+            self.content = None if root is None else self._build(root, ())
+        except yaml.MarkedYAMLError as error:
+            line = error.problem_mark.line + 1 if error.problem_mark else 1
+            cause = " ".join(filter(None, [error.context, error.problem]))
+            raise UserError(
+                f"{name}, line {line}: not valid YAML ({cause}). Check the brackets, and indent with spaces."
+            ) from None
+        except yaml.YAMLError:
+            raise UserError(f"{name} holds characters that YAML forbids. Save it as UTF-8 text.") from None
+
+    def has(self, location: Location) -> bool:
+        return location in self._lines
+
+    def error(self, location: Location, message: str) -> UserError:
+        """An error at the line of `location`, or of the nearest part around it."""
+        while location and location not in self._lines:
+            location = location[:-1]
+        where = f", line {self._lines[location]}" if location else ""
+        return UserError(f"{self.name}{where}: {message}")
+
+    def _build(self, node: yaml.Node, at: Location) -> Any:
+        self._lines.setdefault(at, node.start_mark.line + 1)
+        if len(at) > 20 or len(self._lines) > _MOST_NODES:
+            raise self.error(at, "aliases nest too deeply. Write the values out.")
+        if isinstance(node, yaml.ScalarNode):
+            is_text = node.style or at[-1:] in (
+                ("name",),
+                ("label",),
+                ("description",),
+                ("inherit",),
+                ("around",),
+            )
+            return node.value if is_text else scalar(node.value)
+        if isinstance(node, yaml.SequenceNode):
+            return [self._build(item, (*at, index)) for index, item in enumerate(node.value)]
+        own: dict[str, Any] = {}
+        merged: dict[str, Any] = {}
+        for key_node, value_node in node.value:
+            if not isinstance(key_node, yaml.ScalarNode):
+                raise self.error(at, "a key must be a word, not a list or a mapping.")
+            key, place = key_node.value, (*at, key_node.value)
+            first = self._lines.get(place)
+            self._lines[place] = key_node.start_mark.line + 1
+            if key in own:
+                raise self.error(place, f"{key!r} is repeated; line {first} has it already. Keep one.")
+            value = self._build(value_node, place)
+            if key == "<<" and isinstance(value, dict):
+                merged |= value
+            else:
+                own[key] = value
+        return merged | own

@@ -1,0 +1,83 @@
+"""The bytes of a run's metrics and of its checkpoint. Both carry checksums; damaged ones read as None."""
+
+import io
+import json
+import zipfile
+import zlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+Row = dict[str, Any]
+_KEY = b"tune_plasticity"
+_SEAL = b"\x01crc32:"  # JSON escapes the control character, so users' text never holds this
+
+
+@dataclass(frozen=True)
+class StoredRun:
+    table: pa.Table  # a row per task, from task 0
+    about: dict[str, Any]  # `config`, `data`, and `machines`: one entry for each kind that computed a part
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """A learner's state with the rows that led to it, so that the two cannot fall out of step."""
+
+    rows: list[Row]
+    machines: list[dict[str, Any]]
+    seconds: float  # already spent on the unfinished task
+    learner: bytes  # empty once the run has diverged
+
+
+def encode_metrics(rows: Sequence[Row], about: dict[str, Any]) -> bytes:
+    """Plain Parquet. Its own checksums leave out the footer, so the footer gets one of the whole file."""
+    columns = {key: [row.get(key) for row in rows] for key in dict.fromkeys(k for row in rows for k in row)}
+    table, sink = pa.table(columns), io.BytesIO()
+    options = {"compression": "zstd", "use_dictionary": False, "write_statistics": False}
+    with pq.ParquetWriter(sink, table.schema, store_schema=False, **options) as writer:
+        writer.write_table(table)
+        writer.add_key_value_metadata({_KEY: json.dumps(about), b"checksum": _SEAL + b"0" * 8})
+    return _sealed(sink.getvalue())
+
+
+def _sealed(content: bytes) -> bytes:
+    start = content.rindex(_SEAL) + len(_SEAL)
+    before, after = content[:start], content[start + 8 :]
+    return before + b"%08x" % zlib.crc32(after, zlib.crc32(before)) + after
+
+
+def decode_metrics(content: bytes, columns: Sequence[str] | None = None) -> StoredRun | None:
+    """Those of the named columns that the file has, or all."""
+    if _SEAL not in content or _sealed(content) != content:
+        return None
+    file = pq.ParquetFile(pa.BufferReader(content))
+    table = file.read(columns and list(columns), use_threads=False)
+    return StoredRun(table.replace_schema_metadata(), json.loads(file.metadata.metadata[_KEY]))
+
+
+def encode_checkpoint(checkpoint: Checkpoint) -> bytes:
+    progress = {"rows": checkpoint.rows, "machines": checkpoint.machines, "seconds": checkpoint.seconds}
+    sink = io.BytesIO()
+    with zipfile.ZipFile(sink, "w") as archive:
+        archive.writestr("progress.json", json.dumps(progress), zipfile.ZIP_DEFLATED, compresslevel=1)
+        archive.writestr("learner", checkpoint.learner)
+    return sink.getvalue()
+
+
+def decode_checkpoint(content: bytes) -> Checkpoint | None:
+    try:
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            return Checkpoint(**json.loads(archive.read("progress.json")), learner=archive.read("learner"))
+    except (
+        zipfile.BadZipFile,
+        zlib.error,
+        EOFError,
+        KeyError,
+        ValueError,
+        NotImplementedError,
+        RuntimeError,
+    ):
+        return None

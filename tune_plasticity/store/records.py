@@ -1,0 +1,117 @@
+"""What a results directory records about its studies. Enough to analyse them without their plug-ins or data."""
+
+from typing import Any, Literal
+
+from pydantic import BaseModel, ConfigDict
+
+from tune_plasticity.config.schema import Value, Values
+from tune_plasticity.config.study import Seeds, Study
+
+Phase = Literal["search", "final"]
+
+
+class Record(BaseModel):
+    model_config = ConfigDict(defer_build=True)
+
+
+def run_id(config_id: str, seed: int) -> str:
+    return f"{config_id}-{seed}"
+
+
+class DataRecord(Record):
+    name: str
+    data_dir: str | None  # absolute, on the machine that launched the study
+    fingerprint: str
+    description: str
+    sample: bool
+
+
+class Request(Record):
+    """What the directory was asked to do for one study."""
+
+    study: Study  # with the command line's overrides applied
+    stages: list[str]  # those that were asked for, and what they need
+    plugins: dict[str, str] = {}  # source by file name
+    data: DataRecord
+    paper_winners: bool = False  # whether the search was skipped
+
+
+class ConfigRecord(Record):
+    id: str
+    point: Values  # the values that the stage searched
+    values: Values  # every key of the run, `tasks` and `engine` among them
+    stopped: bool = False  # early, as a poor Optuna trial; it cannot win
+
+
+class StageRecord(Record):
+    study: str
+    name: str
+    method: str
+    label: str  # the stage's own, or else its method's
+    colour: str | None  # the method's; a plug-in may have none
+    kind: Literal["fixed", "grid", "optuna"]
+    select: str  # the metric whose mean over tasks is the AUC
+    seeds: Seeds
+    tasks: int
+    tuned: list[str]  # the keys worth showing: searched here or upstream, or the method's own
+    grid: dict[str, list[Value]]  # empty unless `kind` is "grid"; an `around` axis is empty while waiting
+    space: dict[str, dict[str, Any]]  # empty unless `kind` is "optuna": {key: {"log": [low, high]}}, ...
+    paper: Values  # the paper's winner for the searched keys, where it has one
+    planned: int  # configurations, once all are known
+    waiting_for: list[str]  # stages, as STUDY/STAGE, whose winners it needs before `configs` is known
+    configs: list[ConfigRecord]
+    winner: int | None  # an index into `configs`, once the search has ended
+
+    def seeds_in(self, phase: Phase) -> range:
+        """A fixed stage has nothing to search, so it runs its search seeds only if it has no final ones."""
+        if phase == "search" and self.kind == "fixed" and self.seeds.final:
+            return range(0)
+        return self.seeds.of(phase)
+
+    @property
+    def planned_runs(self) -> int:
+        """Distinct runs, once all are known."""
+        search, final = self.seeds_in("search"), self.seeds_in("final")
+        return self.planned * len(search) + sum(seed not in search for seed in final)
+
+
+class StudyRecord(Record):
+    request: Request
+    stages: dict[str, StageRecord]  # in the order of the study file
+
+    @property
+    def name(self) -> str:
+        return self.request.study.name
+
+    @property
+    def setting(self) -> str:
+        return self.request.study.setting
+
+
+class Proposal(Record):
+    point: Values
+    stopped: bool = False
+
+
+class Journal(Record):
+    """The points that one Optuna search has proposed, each written down before it runs."""
+
+    proposals: list[Proposal] = []
+
+
+class Failure(Record):
+    cause: str  # one line
+    details: str = ""  # the traceback
+
+
+class Activity(Record):
+    """What the latest launch on this directory is doing, or was doing when it ended."""
+
+    token: str = ""  # empty once the launch has ended in good order
+    host: str = ""
+    pid: int = 0
+    born: float = 0.0  # when that process began, to tell it from a later one with its number
+    heartbeat: float = 0.0
+    running: list[str] = []
+    seconds_left: float | None = None
+    failures: dict[str, Failure] = {}
