@@ -56,6 +56,11 @@ class WeightClippingParams(Schema):
     kappa: Positive = 3.0
 
 
+def default(params: type[Schema], key: str) -> Any:
+    """A hyper-parameter's default, for the signature of the method's class."""
+    return params.model_fields[key].default
+
+
 def _method(name: str, label: str, cls: str, params: type[Schema], colour: str, **more: Any) -> Component:
     return Component(name, label, f"tune_plasticity.methods.{name}:{cls}", params, colour, fused=True, **more)
 

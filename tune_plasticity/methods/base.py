@@ -1,82 +1,225 @@
 """The interface of every method. On its own it changes nothing, and so is the base system."""
 
 import copy
+import numbers
 from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
 import torch
-from torch import nn
+from torch import Tensor, nn
 from torch.optim import Optimizer
 from torch.utils.hooks import RemovableHandle
 
 from tune_plasticity.errors import UserError
-from tune_plasticity.models.distributions import Distribution
-from tune_plasticity.models.initial import find_distributions
+from tune_plasticity.models.distributions import Distribution, Normal, widened
+from tune_plasticity.models.initial import InitialDistributions
+from tune_plasticity.models.selection import Filter, select
 
 
 class Method:
-    """A way to keep a network learning. It acts just before and just after each step of an optimizer."""
+    """A way to keep a network learning, which acts just before and just after each step of an optimizer.
 
-    def __init__(self, model: nn.Module, *, seed: int = 0, clear_optimizer_state: bool = False) -> None:
+    Create it on the freshly initialized model, once that is on its device, and `attach` the optimizer.
+    A subclass overrides `before_step` or `after_step`, keeps whatever must survive a checkpoint in `state`,
+    and draws random numbers from `generator` alone.
+
+    Args:
+        model: The network.
+        seed: Seeds the method's own generator. Torch's global one is never used.
+        include: The parameters to act on: patterns such as `"encoder.*"`, or a function of a parameter's
+            name and tensor. By default, all.
+        exclude: The parameters to leave alone, in the same form.
+        initial: Initial distributions by name or pattern, in place of those worked out from the model.
+        clear_optimizer_state: Whether to zero the momentum and the like of what gets reinitialized.
+
+    Attributes:
+        updates: The optimizer's steps so far, counting the one under way.
+        reinitialized: The weights or units replaced so far.
+        state: Tensors and plain Python values, in lists and dicts if need be.
+    """
+
+    def __init__(
+        self,
+        model: nn.Module,
+        *,
+        seed: int = 0,
+        include: Filter | None = None,
+        exclude: Filter | None = None,
+        initial: Mapping[str, Distribution] | None = None,
+        clear_optimizer_state: bool = False,
+    ) -> None:
+        if isinstance(seed, bool) or not isinstance(seed, numbers.Integral) or seed < 0:
+            raise UserError(f"seed must be a whole number of at least 0, but got {seed!r}")
+        self._selected = select(model, include, exclude)
+        self._initial = InitialDistributions(model, initial)
+        self._handles: list[RemovableHandle] = []
+        self._stepping = False
         self.model = model
         self.optimizer: Optimizer | None = None
         self.clear_optimizer_state = clear_optimizer_state
         self.updates = 0
         self.reinitialized = 0
         self.state: dict[str, Any] = {}
-        self._selected = dict(model.named_parameters())
-        self.generator = torch.Generator(next(model.parameters()).device)
-        self.generator.manual_seed(int(np.random.SeedSequence(seed).generate_state(1)[0]))
-        self.distributions: Mapping[str, Distribution] = find_distributions(model)
-        self._handles: list[RemovableHandle] = []
+        self.generator = torch.Generator(next(iter(self._selected.values())).device)
+        self._reseed(seed)
+
+    # What a subclass overrides. The two steps run without autograd.
 
     def before_step(self) -> None:
         """Runs after the backward pass and before the optimizer's step."""
 
     def after_step(self) -> None:
-        """Runs after the optimizer's step."""
+        """Runs after the optimizer's step, with the gradients still in place."""
 
     def start_task(self, task: int) -> None:
-        """Called before each task."""
+        """Runs before each task of a study, counting from 0. Only a method that needs boundaries uses it."""
+
+    # What a subclass calls.
+
+    def named_parameters(self) -> list[tuple[str, nn.Parameter]]:
+        """The parameters to act on: those that pass the filters, are not frozen, and that the optimizer holds."""
+        trainable = [(name, p) for name, p in self._selected.items() if p.requires_grad]
+        if self.optimizer is None:
+            return trainable
+        held = {id(p) for group in self.optimizer.param_groups for p in group["params"]}
+        return [(name, p) for name, p in trainable if id(p) in held]
+
+    def parameters(self) -> list[nn.Parameter]:
+        return [p for _, p in self.named_parameters()]
+
+    def distribution(self, parameter: Tensor) -> Distribution:
+        """The distribution that `parameter` started from."""
+        return self._initial.require([parameter])[0]
+
+    def randn_like(self, tensor: Tensor) -> Tensor:
+        """Standard normal values from the method's generator."""
+        return Normal(std=1).sample(tensor, self.generator)
+
+    def rand_like(self, tensor: Tensor) -> Tensor:
+        """Values in [0, 1) from the method's generator, in at least single precision."""
+        options: dict[str, Any] = {"dtype": widened(tensor.dtype), "device": self.generator.device}
+        return torch.rand(tensor.shape, generator=self.generator, **options).to(tensor.device)
+
+    def reinitialize(self, parameter: Tensor, where: Tensor, values: Tensor | float | None = None) -> None:
+        """Give new values to the weights that the boolean mask `where` marks, and count them.
+
+        `values` is a number or has the parameter's shape. By default it is drawn from the initial distribution.
+        """
+        if count := int(where.expand_as(parameter).count_nonzero()):
+            self._overwrite(parameter, where, values)
+            self.reinitialized += count
+
+    # What a training loop calls.
 
     def attach(self, optimizer: Optimizer) -> Self:
+        """Act on every `optimizer.step()` from now on."""
+        if not isinstance(optimizer, Optimizer):
+            raise UserError(f"attach needs a torch.optim.Optimizer, but got {type(optimizer).__name__}")
         if self.optimizer is not None:
-            raise UserError("this method is already attached. Call detach() first.")
+            raise UserError("this method is already attached to an optimizer. Call detach() first.")
+        selected = {id(p) for p in self._selected.values()}
+        if not any(id(p) in selected for group in optimizer.param_groups for p in group["params"]):
+            raise UserError(
+                "the optimizer holds none of the method's parameters. Build both on the same model."
+            )
         self.optimizer = optimizer
-        self._handles = [
-            optimizer.register_step_pre_hook(self._before),
-            optimizer.register_step_post_hook(self._after),
+        self._handles += [
+            optimizer.register_step_pre_hook(self._on_step),
+            optimizer.register_step_post_hook(self._end_step),
         ]
         return self
 
     def detach(self) -> None:
+        """Remove every hook from the optimizer and the model."""
         for handle in self._handles:
             handle.remove()
-        self.optimizer, self._handles = None, []
+        self.optimizer, self._handles, self._stepping = None, [], False
 
     def state_dict(self) -> dict[str, Any]:
+        """A copy of all that is needed to go on, which `torch.load(weights_only=True)` can read."""
         return {
+            "method": type(self).__name__,
             "updates": self.updates,
             "reinitialized": self.reinitialized,
+            "device": self.generator.device.type,
             "generator": self.generator.get_state(),
             "state": copy.deepcopy(self.state),
         }
 
     def load_state_dict(self, saved: Mapping[str, Any]) -> None:
-        self.updates, self.reinitialized = saved["updates"], saved["reinitialized"]
-        self.generator.set_state(saved["generator"].cpu())
         self.rewind(saved)
+        self.updates, self.reinitialized = saved["updates"], saved["reinitialized"]
+        generator = saved["generator"].cpu()
+        if saved["device"] == self.generator.device.type:
+            self.generator.set_state(generator)
+        else:  # each kind of device has its own algorithm, so only a fresh stream can follow
+            self._reseed(generator.tolist())
 
     def rewind(self, saved: Mapping[str, Any]) -> None:
-        """Take only `state` from an earlier `state_dict`. The counts and the generator go on."""
-        self.state = copy.deepcopy(saved["state"])
+        """Take only `state` from an earlier `state_dict`, for a model that goes back to its weights of then.
+
+        The counts and the generator go on.
+        """
+        if saved.get("method") != type(self).__name__:
+            raise UserError(f"this is not a state_dict of {type(self).__name__}. Load it where it came from.")
+        self.state = _restored(saved["state"], self.state, self.generator.device)
+
+    def _reseed(self, entropy: int | list[int]) -> None:
+        # Scrambled, or a method with seed 0 would redraw the very weights that torch.manual_seed(0) gave.
+        self.generator.manual_seed(int(np.random.SeedSequence(entropy).generate_state(1, np.uint64)[0]))
 
     @torch.no_grad()
-    def _before(self, *_: Any) -> None:
-        self.updates += 1
-        self.before_step()
+    def _overwrite(self, parameter: Tensor, where: Tensor, values: Tensor | float | None = None) -> None:
+        if values is None:
+            values = self.distribution(parameter).sample(parameter, self.generator)
+        parameter.copy_(torch.where(where, values, parameter))
+        if self.clear_optimizer_state and self.optimizer is not None:
+            for key, moment in self.optimizer.state.get(parameter, {}).items():
+                if key != "step" and isinstance(moment, Tensor) and moment.shape == parameter.shape:
+                    moment.masked_fill_(where, 0)
+
+    def _on_step(self, _: Optimizer, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        closure = args[1] if len(args) > 1 else kwargs.get("closure")
+        if not callable(closure):
+            return self._begin_step()
+
+        def evaluate() -> Any:  # with a closure, the backward pass happens inside the step
+            loss = closure()
+            self._begin_step()
+            return loss
+
+        return (
+            ((args[0], evaluate, *args[2:]), kwargs)
+            if len(args) > 1
+            else (args, kwargs | {"closure": evaluate})
+        )
 
     @torch.no_grad()
-    def _after(self, *_: Any) -> None:
-        self.after_step()
+    def _begin_step(self) -> None:
+        # Once per step, although L-BFGS calls its closure many times and `super().step()` repeats the hooks.
+        if not self._stepping:
+            self.updates += 1
+            self.before_step()
+            self._stepping = True
+
+    @torch.no_grad()
+    def _end_step(self, *_: Any) -> None:
+        if self._stepping:
+            self._stepping = False
+            self.after_step()
+
+
+def _restored(saved: Any, current: Any, device: torch.device) -> Any:
+    """A copy of `saved`, each tensor on the device of its counterpart in `current`, or else on `device`."""
+    if isinstance(saved, Tensor):
+        if not isinstance(current, Tensor):
+            return saved.to(device, copy=True)
+        return saved.to(current.device, copy=True)
+    if type(saved) is dict:
+        known = current if isinstance(current, dict) else {}
+        return {key: _restored(value, known.get(key), device) for key, value in saved.items()}
+    if type(saved) in (list, tuple):
+        known = dict(enumerate(current)) if isinstance(current, list | tuple) else {}
+        return type(saved)(_restored(value, known.get(i), device) for i, value in enumerate(saved))
+    return copy.deepcopy(saved)

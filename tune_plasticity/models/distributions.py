@@ -10,6 +10,11 @@ from torch import Tensor
 from tune_plasticity.errors import UserError
 
 
+def widened(dtype: torch.dtype) -> torch.dtype:
+    """At least single precision: random draws and long sums are too coarse in half."""
+    return torch.promote_types(dtype, torch.float32)
+
+
 class Distribution(ABC):
     """How one parameter tensor is initialized. A subclass defines `fill`, and `mean` unless it is 0."""
 
@@ -21,9 +26,7 @@ class Distribution(ABC):
 
     def sample(self, like: Tensor, generator: torch.Generator) -> Tensor:
         """Fresh values with the shape, type and device of `like`."""
-        # Draws made in half precision are coarse and slightly biased, so round only at the end.
-        dtype = torch.promote_types(like.dtype, torch.float32)
-        values = torch.empty(like.shape, dtype=dtype, device=generator.device)
+        values = torch.empty(like.shape, dtype=widened(like.dtype), device=generator.device)
         self.fill(values, generator)
         return values.to(like)
 
@@ -72,3 +75,25 @@ class Uniform(Distribution):
 
     def fill(self, tensor: Tensor, generator: torch.Generator) -> None:
         tensor.uniform_(self.mean - self.bound, self.mean + self.bound, generator=generator)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Orthogonal(Distribution):
+    """The entries of a random orthogonal matrix, times `gain`."""
+
+    gain: float = 1.0
+
+    def fill(self, tensor: Tensor, generator: torch.Generator) -> None:
+        torch.nn.init.orthogonal_(tensor, self.gain, generator=generator)  # type: ignore[arg-type]
+
+
+@dataclass(frozen=True)
+class Padded(Distribution):
+    """An embedding whose padding row is 0."""
+
+    rest: Distribution
+    row: int
+
+    def fill(self, tensor: Tensor, generator: torch.Generator) -> None:
+        self.rest.fill(tensor, generator)
+        tensor[self.row] = 0

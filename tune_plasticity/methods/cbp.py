@@ -1,0 +1,62 @@
+"""Continual backpropagation: Dohare and others, *Loss of plasticity in deep continual learning*."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from tune_plasticity.config.methods import CBPParams
+from tune_plasticity.config.schema import validate
+from tune_plasticity.errors import UserError
+from tune_plasticity.methods.units import UnitMethod
+
+
+class ContinualBackprop(UnitMethod):
+    """Replace the mature hidden units of lowest utility, at a steady rate.
+
+    Utility is mean |outgoing weight| × mean |activation| in the current batch.
+
+    Args:
+        replacement_rate: The share of a layer's mature units to replace per update. Fractions accumulate.
+        maturity_threshold: A unit is mature once it is older than this many updates.
+        options: `layers`, a list of `UnitLayer` in place of the wiring found in the model, and as for `Method`.
+    """
+
+    def __init__(
+        self, model: nn.Module, *, replacement_rate: float, maturity_threshold: int, **options: Any
+    ) -> None:
+        params = validate(
+            CBPParams, {"replacement_rate": replacement_rate, "maturity_threshold": maturity_threshold}
+        )
+        self.replacement_rate, self.maturity_threshold = params.replacement_rate, params.maturity_threshold
+        super().__init__(model, **options)
+        # On the host, so that knowing whether a replacement is due never waits for the device
+        self.state["ages"] = [
+            torch.zeros(layer.units, dtype=torch.int64, device="cpu") for layer in self.layers
+        ]
+        self.state["accumulators"] = [0.0] * len(self.layers)
+
+    def _is_due(self, index: int) -> bool:
+        mature = int((self.state["ages"][index] >= self.maturity_threshold).count_nonzero())
+        return self.state["accumulators"][index] + self.replacement_rate * mature >= 1
+
+    def _choose(self, index: int) -> Tensor | None:
+        ages, accumulators = self.state["ages"][index], self.state["accumulators"]
+        ages += 1
+        mature = (ages > self.maturity_threshold).nonzero().flatten()
+        count, accumulators[index] = divmod(accumulators[index] + self.replacement_rate * len(mature), 1)
+        if not count or (activity := self._activity(index)) is None:
+            return None
+        utility = (self.layers[index].outgoing_magnitude() * activity).cpu()
+        chosen = mature[utility[mature].argsort(stable=True)[: int(count)]]
+        ages[chosen] = 0
+        return (ages == 0).to(activity.device)
+
+    def rewind(self, saved: Mapping[str, Any]) -> None:
+        ages = saved.get("state", {}).get("ages")
+        if ages and [len(layer) for layer in ages] != [layer.units for layer in self.layers]:
+            raise UserError(
+                "this state_dict is of a model with other hidden layers. Build the same model first."
+            )
+        super().rewind(saved)

@@ -1,0 +1,138 @@
+"""What continual backpropagation and ReDo share: watching hidden units, and replacing them."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+from torch.optim import Optimizer
+
+from tune_plasticity.errors import UserError
+from tune_plasticity.methods.base import Method
+from tune_plasticity.models.distributions import widened
+from tune_plasticity.models.tracing import find_unit_layers
+from tune_plasticity.models.wiring import UnitLayer
+
+
+class Observer:
+    """A forward hook that, while `on`, sums each unit's |activation| over the training passes of one update."""
+
+    def __init__(self, layer: UnitLayer) -> None:
+        self.layer = layer
+        self.watch(False)
+
+    def watch(self, on: bool) -> None:
+        self.on = on
+        self.total: Tensor | None = None
+        self.count = 0
+
+    def __call__(self, module: nn.Module, inputs: Any, output: Tensor) -> None:
+        if self.on and module.training and torch.is_grad_enabled():
+            self._add(output.detach())
+
+    @torch.compiler.disable
+    @torch.no_grad()
+    def _add(self, output: Tensor) -> None:
+        rows = self.layer.activations(output)
+        total = rows.abs().sum(0, dtype=widened(rows.dtype))
+        self.total = total if self.total is None else self.total + total
+        self.count += len(rows)
+
+
+class UnitMethod(Method):
+    """Before each step, last layer first, replace the units that `_choose` picks.
+
+    A replaced unit gets resampled incoming weights, bias 0, outgoing weights 0, and its normalization as it began.
+    """
+
+    def __init__(
+        self, model: nn.Module, *, layers: Sequence[UnitLayer] | None = None, **options: Any
+    ) -> None:
+        super().__init__(model, **options)
+        self.layers = find_unit_layers(model, layers, self._selected.values())
+        self._observers = [Observer(layer) for layer in self.layers]
+        active = {id(p) for p in self.parameters()}
+        usable = [layer for layer in self.layers if all(id(w) in active for w in layer.weights)]
+        if not usable:
+            raise UserError(
+                "every layer of hidden units has frozen or excluded weights on one side. "
+                "Replacing a unit changes both its incoming and its outgoing weights."
+            )
+        drawn = [layer.weights[0] for layer in usable if layer.resample is None]
+        self._initial.require(
+            drawn + [p for layer in usable for p in layer.norm_parameters if id(p) in active]
+        )
+
+    def _is_due(self, index: int) -> bool:
+        """Whether the coming update needs this layer's activations."""
+        raise NotImplementedError
+
+    def _choose(self, index: int) -> Tensor | None:
+        """A boolean mask of the units to replace in this update, or None."""
+        raise NotImplementedError
+
+    def before_step(self) -> None:
+        for index, layer in reversed(list(enumerate(self.layers))):
+            units = self._choose(index)
+            if units is None or not units.any():
+                continue
+            active = {id(p) for p in self.parameters()}
+            if all(id(weight) in active for weight in layer.weights):
+                self._replace(layer, units, active)
+                self.reinitialized += int(units.count_nonzero())
+
+    def after_step(self) -> None:
+        self._watch()
+
+    def attach(self, optimizer: Optimizer) -> Self:
+        super().attach(optimizer)
+        self._handles += [o.layer.observed.register_forward_hook(o) for o in self._observers]
+        self._watch()
+        return self
+
+    def load_state_dict(self, saved: Mapping[str, Any]) -> None:
+        super().load_state_dict(saved)
+        self._watch()
+
+    def rewind(self, saved: Mapping[str, Any]) -> None:
+        super().rewind(saved)
+        self._watch()
+
+    def _watch(self) -> None:
+        for index, observer in enumerate(self._observers):
+            observer.watch(self._is_due(index))
+
+    def _activity(self, index: int) -> Tensor | None:
+        """Each unit's mean |activation| in this update, unless that is missing or has overflowed."""
+        observer = self._observers[index]
+        if observer.total is None:
+            warnings.warn(
+                f"{type(self).__name__} skipped a replacement, since hidden layer {index} did not run in training "
+                "mode with gradients before this step. Call model.train() before training.",
+                stacklevel=2,
+            )
+            return None
+        activity = observer.total / observer.count
+        return activity if activity.isfinite().all() else None
+
+    def _replace(self, layer: UnitLayer, units: Tensor, active: set[int]) -> None:
+        incoming, *outgoing = layer.weights
+        fresh = (layer.resample or self.distribution(incoming)).sample(incoming, self.generator)
+        self._overwrite(incoming, spread(units, incoming), fresh)
+        if id(bias := layer.incoming.bias) in active:
+            self._overwrite(bias, units, 0.0)  # type: ignore[arg-type]
+        for reader, weight in zip(layer.readers, outgoing, strict=True):
+            self._overwrite(weight, layer.outgoing_mask(reader, units), 0.0)
+        for parameter in layer.norm_parameters:
+            if id(parameter) in active:
+                self._overwrite(parameter, spread(units, parameter))
+        if layer.norm is not None and layer.norm.training:
+            for name, start in (("running_mean", 0), ("running_var", 1)):
+                if (statistic := getattr(layer.norm, name, None)) is not None:
+                    statistic.masked_fill_(spread(units, statistic), start)
+
+
+def spread(units: Tensor, tensor: Tensor) -> Tensor:
+    """A mask over `tensor`, whose entries are laid out unit by unit."""
+    return units[:, None].expand(-1, tensor.numel() // len(units)).reshape(tensor.shape)
