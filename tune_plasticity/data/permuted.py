@@ -7,6 +7,7 @@ import numpy as np
 from tune_plasticity.data.seeds import rng
 
 PROBE_IMAGES = 1500
+GRADIENT_SAMPLES = 100
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,12 @@ def schedule(seed: int, task: int, available: int, batch_size: int, images: int 
     order = rng(seed, "order", task).permutation(available)[: updates * batch_size]
     probe = rng(seed, "probe", task).choice(available, min(PROBE_IMAGES, available), replace=False)
     return Schedule(order.reshape(updates, batch_size), probe)
+
+
+def gradient_sample(updates: int) -> np.ndarray:
+    """The evenly spaced updates of a task on which the fused engine measures the gradient's magnitude."""
+    count = min(GRADIENT_SAMPLES, updates)
+    return (2 * np.arange(count) + 1) * updates // (2 * count)
 
 
 def stream_rng(seed: int, task: int) -> np.random.Generator:
