@@ -109,6 +109,24 @@ class Results:
         role = (stage.study, stage.name, phase, stage.method, config, seed)
         return RunInfo(*role, name, stage.tasks, score.tasks_done, state, score.auc, score.seconds)
 
+    def find_run(self, name: str, point: Values, seed: int | None) -> RunInfo:
+        """The run with this id, or the first of this stage's with that point and seed; by default its winner's."""
+        for run in (run for stage in self.stages for run in self.runs_of(stage)):
+            if run.run_id == name:
+                return run
+        stage = self.stage(name)
+        winner = self.winner(stage)
+        found = [
+            run
+            for run in self.runs_of(stage)
+            if seed in (None, run.seed) and point.items() <= stage.configs[run.config].values.items()
+        ]
+        if not found:
+            raise UserError(
+                f"{name} has no such run. `plan` shows its grid, and `export` every run's seed and id."
+            )
+        return min(found, key=lambda run: (not winner or run.config != winner.config, run.phase != "final"))
+
     def counts(self, stages: Iterable[StageRecord] | None = None) -> dict[str, int]:
         """Distinct runs by state. Those that cannot be named yet count as pending."""
         states, unnamed = {}, 0

@@ -12,7 +12,7 @@ class BadValue(UserError):
     """A key or value is refused. `key` lets a caller point at the line that holds it."""
 
     def __init__(self, message: str, key: str = "") -> None:
-        super().__init__(message)
+        super().__init__(message if message.endswith((".", "?")) else f"{message}.")
         self.key = key
 
 

@@ -24,7 +24,7 @@ from tune_plasticity.errors import UserError
 T = TypeVar("T", bound=Callable[..., Any])
 
 # What `Method` itself takes, and the columns that name a run in a table.
-_OPTIONS = {"seed", "include", "exclude", "clear_optimizer_state"}
+_OPTIONS = {"seed", "include", "exclude", "clear_optimizer_state", "initial", "layers"}
 _RESERVED = {
     "study",
     "stage",

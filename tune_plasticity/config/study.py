@@ -1,5 +1,6 @@
 """The schema of a study file."""
 
+import math
 import re
 from typing import Annotated, Any, Literal, Self
 
@@ -89,6 +90,12 @@ class Range(Schema):
 
     def extremes(self) -> list[Value]:
         return list(self.choice or self.log or self.uniform or ())
+
+    def size(self, whole: bool) -> float:
+        """How many values it holds, if its key takes only whole numbers or not."""
+        if ends := self.log or self.uniform:
+            return ends[1] - ends[0] + 1 if whole else math.inf
+        return len(set(self.extremes()))
 
 
 class EarlyStopping(Schema):

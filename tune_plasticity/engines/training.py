@@ -75,7 +75,7 @@ def machine(run: Run[Any]) -> dict[str, Any]:
     """What the exact bits of a result depend on, beside the run itself."""
     problem = run.problem
     fused = problem.engine == "fused"
-    libraries = ("numpy", "numba" if fused else "torch", "ray")
+    libraries = ("numpy", "llvmlite" if fused else "torch", "ray")
     return {
         "engine": problem.engine,
         "device": problem.torch_device,

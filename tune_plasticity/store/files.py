@@ -6,6 +6,7 @@ import os
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
+from typing import IO
 
 import pyarrow as pa
 from pyarrow import fs
@@ -75,12 +76,19 @@ class Files:
 
     def write(self, name: str, content: bytes, durable: bool = True) -> None:
         """Replace the file in one step: a crash leaves the old content or the new."""
+        with self.writing(name, durable) as file:
+            file.write(content)
+
+    @contextlib.contextmanager
+    def writing(self, name: str, durable: bool = True) -> Iterator[IO[bytes]]:
+        """As `write`, for content that comes in pieces."""
         with self.trying("write", name):
             if self.local:
-                _replace(Path(self.path(name)), content, durable)
+                with _replacing(Path(self.path(name)), durable) as file:
+                    yield file
             else:  # an object appears only when its upload is complete
                 with self.fs.open_output_stream(self.path(name), compression=None) as file:
-                    file.write(content)
+                    yield file
 
     def delete(self, name: str) -> None:
         with self.trying("delete", name), contextlib.suppress(FileNotFoundError):
@@ -108,12 +116,13 @@ class Files:
         return {info.path[len(base) + 1 :]: info for info in found if info.is_file}
 
 
-def _replace(path: Path, content: bytes, durable: bool) -> None:
+@contextlib.contextmanager
+def _replacing(path: Path, durable: bool) -> Iterator[IO[bytes]]:
     path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_name(f".{uuid.uuid4().hex[:12]}{_UNFINISHED}")
     try:
         with draft.open("wb") as file:
-            file.write(content)
+            yield file
             if durable:
                 file.flush()
                 os.fsync(file.fileno())

@@ -1,0 +1,3 @@
+from tune_plasticity.cli import main
+
+main()

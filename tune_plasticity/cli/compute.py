@@ -1,0 +1,159 @@
+"""The commands that change a directory's runs."""
+
+import shlex
+from collections.abc import Callable
+from typing import Annotated, Any
+
+import typer
+
+from tune_plasticity.cli import options as o
+from tune_plasticity.cli.printing import chatter_to_stderr, print_json, say
+from tune_plasticity.cli.watch import print_failures, print_winners, winner_json
+from tune_plasticity.errors import UserError
+
+
+def run(
+    studies: o.Studies,
+    out: o.Out = "results",
+    data_dir: o.DataDir = None,
+    download: o.Download = False,
+    set_: o.Set = None,
+    stage: o.Stages = None,
+    seeds: o.Seeds = None,
+    paper_winners: o.PaperWinners = False,
+    address: o.Address = None,
+    workers: o.Workers = None,
+    checkpoint_seconds: o.CheckpointSeconds = 30.0,
+    tensorboard: o.TensorBoard = False,
+    report: o.Report = True,
+    json: o.Json = False,
+) -> None:
+    """Run studies and write the report. Run again, it does only what is missing."""
+    from tune_plasticity.study import launch
+    from tune_plasticity.study.requests import Options
+
+    options = Options(o.parse_values(set_), o.parse_seeds(seeds), stage or (), paper_winners)
+    how = (data_dir, download, address, workers, checkpoint_seconds, tensorboard)
+    _launch(out, lambda way: launch.run(studies, out, options, way), report, json, *how)
+
+
+def resume(
+    directory: o.Directory,
+    data_dir: o.DataDir = None,
+    download: o.Download = False,
+    address: o.Address = None,
+    workers: o.Workers = None,
+    checkpoint_seconds: o.CheckpointSeconds = 30.0,
+    tensorboard: o.TensorBoard = False,
+    report: o.Report = True,
+    json: o.Json = False,
+) -> None:
+    """Carry on with what DIR was asked to do, and try failed runs again."""
+    from tune_plasticity.study import launch
+
+    how = (data_dir, download, address, workers, checkpoint_seconds, tensorboard)
+    _launch(directory, lambda way: launch.resume(directory, way), report, json, *how)
+
+
+def rerun(
+    directory: o.Directory,
+    seeds: Annotated[int, typer.Option(min=1, help="How many final seeds each winner should have.")],
+    data_dir: o.DataDir = None,
+    download: o.Download = False,
+    address: o.Address = None,
+    workers: o.Workers = None,
+    checkpoint_seconds: o.CheckpointSeconds = 30.0,
+    tensorboard: o.TensorBoard = False,
+    report: o.Report = True,
+    json: o.Json = False,
+) -> None:
+    """Bring the winners to a number of final seeds."""
+    from tune_plasticity.study import launch
+
+    how = (data_dir, download, address, workers, checkpoint_seconds, tensorboard)
+    _launch(directory, lambda way: launch.resume(directory, way, final_seeds=seeds), report, json, *how)
+
+
+def merge(
+    sources: Annotated[
+        list[str], typer.Argument(metavar="DIR...", help="Results directories; left unchanged.")
+    ],
+    out: o.Out,
+    json: o.Json = False,
+) -> None:
+    """Copy the studies and runs of several directories into one."""
+    from tune_plasticity.study.merge import merge as merge_into
+
+    with chatter_to_stderr():
+        copied, notes = merge_into(sources, out)
+    if json:
+        print_json({"copied": copied, "notes": notes})
+    else:
+        print(
+            *notes, f"Copied {copied} runs. `status` shows what is missing, and `resume` does it.", sep="\n"
+        )
+
+
+def _launch(
+    directory: str,
+    start: Callable[[Any], Any],
+    report: bool,
+    json: bool,
+    data_dir: str | None,
+    download: bool,
+    address: str | None,
+    workers: int | None,
+    checkpoint_seconds: float,
+    tensorboard: bool,
+) -> None:
+    from tune_plasticity.cli.progress_bar import progress_bar
+    from tune_plasticity.study.interrupts import Interrupted, Interrupts
+    from tune_plasticity.study.launch import Launch
+    from tune_plasticity.study.requests import Datasets
+
+    if address and workers:
+        raise UserError(
+            "--workers is for this machine; a cluster's nodes bring their own. Leave out one of the two."
+        )
+    resume_command = shlex.join(
+        ["tune-plasticity", "resume", directory, *(["--address", address] if address else [])]
+    )
+    try:
+        with Interrupts():
+            with chatter_to_stderr(), progress_bar() as show:
+                datasets = Datasets(data_dir, download)
+                outcome = start(
+                    Launch(datasets, address, workers, checkpoint_seconds, tensorboard, say, show)
+                )
+            _conclude(directory, outcome, report, json)
+    except Interrupted as stop:
+        say(f"Stopped. Finished runs and checkpoints are kept. To carry on:\n  {resume_command}")
+        raise typer.Exit(stop.exit_code) from None
+    if outcome.failed or outcome.stuck:
+        stuck = f" These stages have no winner: {', '.join(outcome.stuck)}." if outcome.stuck else ""
+        say(f"error: {outcome.failed} runs failed.{stuck} To try them again:\n  {resume_command}")
+        raise typer.Exit(1)
+
+
+def _conclude(directory: str, outcome: Any, report: bool, json: bool) -> None:
+    from tune_plasticity.analysis.results import load
+
+    results = load(directory)
+    winners = [w for w in results.winners() if f"{w.study}/{w.stage}" in outcome.stages]
+    say(
+        f"Computed {outcome.computed} runs." if outcome.computed or outcome.failed else "Nothing was missing."
+    )
+    if not json:
+        print_winners(results, winners)
+        print_failures(results)
+    page = None
+    if report:
+        from tune_plasticity.analysis.report import write_report
+
+        with chatter_to_stderr():
+            page = write_report(directory)
+    if json:
+        summary = {"computed": outcome.computed, "runs": results.counts(), "report": page}
+        print_json(summary | {"winners": [winner_json(winner) for winner in winners]})
+    elif page:
+        print(f"Report: {page}")

@@ -1,0 +1,52 @@
+"""The commands that turn results into files."""
+
+from typing import Annotated
+
+import typer
+
+from tune_plasticity.cli import options as o
+from tune_plasticity.cli.printing import chatter_to_stderr, print_json
+
+
+def report(directory: o.Directory, json: o.Json = False) -> None:
+    """Write DIR/report/index.html, and the figures and tables beside it."""
+    from tune_plasticity.analysis.report import write_report
+
+    with chatter_to_stderr():
+        page = write_report(directory)
+    if json:
+        print_json({"report": page})
+    else:
+        print(f"Report: {page}")
+
+
+def notebook(
+    directory: o.Directory,
+    execute: Annotated[bool, typer.Option("--execute", help="Run them, to fill in their outputs.")] = False,
+    json: o.Json = False,
+) -> None:
+    """Write analysis notebooks under DIR/notebooks."""
+    from tune_plasticity.analysis.notebooks import write_notebooks
+
+    with chatter_to_stderr():
+        paths = write_notebooks(directory, execute)
+    if json:
+        print_json({"notebooks": paths})
+    else:
+        print(*paths, sep="\n")
+
+
+def export(
+    directory: o.Directory,
+    out: Annotated[str, typer.Option(metavar="FILE", help="A name that ends in .csv or .parquet.")],
+    json: o.Json = False,
+) -> None:
+    """Write a row per run and task, with every metric and hyper-parameter."""
+    from tune_plasticity.analysis.export import export as export_table
+    from tune_plasticity.analysis.results import load
+
+    rows = export_table(load(directory), out)
+    if json:
+        print_json({"file": out, "rows": rows})
+    else:
+        print(f"Wrote {rows:,} rows to {out}")

@@ -1,0 +1,62 @@
+"""One run in this process, without Ray."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from tune_plasticity.cli import options as o
+from tune_plasticity.cli.printing import cell, chatter_to_stderr, print_json, say
+from tune_plasticity.cli.watch import print_tasks
+
+
+def train(
+    setting: Annotated[str, Option(help="See `list`.")],
+    method: Annotated[str, Option(help="See `list`.")] = "base",
+    seed: int = 0,
+    tasks: Annotated[int | None, Option(help="By default, the paper's number.")] = None,
+    engine: Annotated[
+        str | None, Option(metavar="fused|torch", help="By default, fused where it can.")
+    ] = None,
+    set_: o.Set = None,
+    data_dir: o.DataDir = None,
+    download: o.Download = False,
+    plugin: o.Plugins = None,
+    json: o.Json = False,
+) -> None:
+    """Train one run without Ray, by default at the paper's winning values."""
+    from rich.progress import Progress
+
+    from tune_plasticity.cli.printing import console
+    from tune_plasticity.config.paper import make_run
+    from tune_plasticity.config.plugins import load_plugins, read_plugins
+    from tune_plasticity.data.checks import check_fit
+    from tune_plasticity.data.sources import load_dataset
+    from tune_plasticity.engines.devices import check_device
+    from tune_plasticity.engines.training import Training
+
+    flags = {key: value for key, value in {"tasks": tasks, "engine": engine}.items() if value is not None}
+    with chatter_to_stderr():
+        load_plugins(read_plugins(plugin or (), Path()))
+        run = make_run(setting, method, o.parse_values(set_) | flags, seed)
+        check_device(run.problem)
+        data = load_dataset(run.problem.dataset, data_dir, download)
+        check_fit(run, data)
+        chosen = cell({"lr": run.problem.lr} | run.params())
+        say(f"{method} in {setting} ({chosen}) on {data.description}; {run.problem.engine} engine")
+        training, screen = Training(run, data), console(stderr=True)
+        with Progress(console=screen, transient=True, disable=not screen.is_terminal) as bar:
+            shown = bar.add_task("tasks", total=run.problem.tasks)
+            while not training.done:
+                training.advance()
+                bar.update(shown, completed=len(training.rows))
+    if json:
+        print_json(
+            training.about() | {"auc": training.auc(), "diverged": training.diverged, "tasks": training.rows}
+        )
+    else:
+        print_tasks(training.rows)
+        print(
+            f"\nAUC {training.auc():.4f}"
+            + (" (diverged, and counted at chance from there)" * training.diverged)
+        )

@@ -1,0 +1,66 @@
+"""Ctrl-C and SIGTERM: stop within seconds, saving what can be saved in that time."""
+
+import contextlib
+import signal
+import threading
+from collections.abc import Iterator
+from types import FrameType
+from typing import Any, Self
+
+GRACE_SECONDS = 4.0
+_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGALRM)
+
+
+class Interrupted(BaseException):
+    """Not an `Exception`, so that it passes through Tune's handlers."""
+
+    def __init__(self, number: int) -> None:
+        super().__init__(signal.Signals(number).name)
+        self.exit_code = 128 + number
+
+
+class Interrupts:
+    """Within the block, either signal raises `Interrupted`, once: a second one cannot break the clean-up."""
+
+    def __init__(self) -> None:
+        self.received = 0
+        self._deferring = self._raised = False
+        self._before: dict[signal.Signals, Any] = {}
+
+    def __enter__(self) -> Self:
+        if threading.current_thread() is threading.main_thread():
+            self._before = {number: signal.getsignal(number) for number in _SIGNALS}
+        self._listen()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for number, handler in self._before.items():
+            signal.signal(number, handler or signal.SIG_DFL)
+
+    def _listen(self) -> None:
+        for number in self._before:
+            signal.signal(number, self._handle)
+
+    @contextlib.contextmanager
+    def deferred(self) -> Iterator[None]:
+        """Give the block, which watches `received`, a few seconds to end by itself."""
+        self._listen()  # starting Ray replaces the handler for SIGTERM
+        self._deferring = True
+        try:
+            yield
+        finally:
+            self._deferring = False
+            if self.received:
+                signal.setitimer(signal.ITIMER_REAL, 0)
+        if self.received:
+            self._raised = True
+            raise Interrupted(self.received)
+
+    def _handle(self, number: int, frame: FrameType | None) -> None:
+        first = not self.received
+        self.received = self.received or number
+        if self._deferring and first:
+            signal.setitimer(signal.ITIMER_REAL, GRACE_SECONDS)
+        elif not self._raised:
+            self._raised = True
+            raise Interrupted(self.received)

@@ -1,0 +1,126 @@
+"""Starting Ray on this machine without touching the network, or joining a cluster."""
+
+import atexit
+import contextlib
+import functools
+import logging
+import os
+import secrets
+import shutil
+import site
+import socket
+import sys
+import tempfile
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+from tune_plasticity.errors import UserError
+
+_SOCKET_ROOM = 30  # of a socket name's 107 bytes, what Ray's own folders and names leave for ours
+
+
+@contextlib.contextmanager
+def environment(values: Mapping[str, str]) -> Iterator[None]:
+    before = {key: os.environ.get(key) for key in values}
+    os.environ.update(values)
+    try:
+        yield
+    finally:
+        for key, value in before.items():
+            if value is None:
+                os.environ.pop(key, None)
+            else:
+                os.environ[key] = value
+
+
+def start_ray(**options: Any) -> None:
+    """`ray.init` for one machine, which stays on loopback. `options` go to `ray.init`.
+
+    Stock Ray asks cloud metadata addresses where it is, unless it finds a launcher's file in the home folder. So
+    its own processes get a private home that has one, while trials get the real one back.
+    """
+    folder = _private_home()
+    # Read when Ray is imported, here and in each worker: bind to loopback, and look up no outside address.
+    os.environ["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"
+    import ray
+
+    ray._private.ray_constants.ENABLE_RAY_CLUSTER = False  # in case it was imported before
+    runtime_env = dict(options.pop("runtime_env", None) or {})
+    runtime_env["env_vars"] = {"HOME": str(Path.home())} | runtime_env.get("env_vars", {})
+    private = {
+        "HOME": str(folder),
+        "PYTHONUSERBASE": site.getuserbase(),
+        "RAY_USAGE_STATS_ENABLED": "0",
+    }
+    if not {"RAY_AUTH_TOKEN", "RAY_AUTH_TOKEN_PATH"} & set(os.environ):
+        private["RAY_AUTH_TOKEN_PATH"] = str(folder / "token")  # where trials find it too, whatever their home
+    defaults = {"include_dashboard": False, "_temp_dir": str(folder), "runtime_env": runtime_env}
+    resources = {"TPU": 0} | options.pop("resources", {})  # or Ray would ask Google's metadata server
+    with environment(private):
+        ray.init(address="local", resources=resources, **defaults | options)
+
+
+@functools.cache  # Ray keeps its token for the life of the process
+def _private_home() -> Path:
+    """A folder that only this user can enter, with a short path, since Ray's sockets go there too."""
+    short = len(os.fsencode(tempfile.gettempdir())) + len("/tp-12345678") <= _SOCKET_ROOM
+    folder = Path(tempfile.mkdtemp(prefix="tp-", dir=None if short else "/tmp"))
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    (folder / "ray_bootstrap_config.yaml").write_text("provider: {type: local}\n")
+    (folder / "token").write_text(secrets.token_hex(32))
+    return folder
+
+
+@contextlib.contextmanager
+def connected(address: str | None, workers: int | None) -> Iterator[None]:
+    """Ray for the length of a launch, without its logs. No process that it starts outlives the block."""
+    before = set(psutil.Process().children(recursive=True))
+    quiet: dict[str, Any] = {"logging_level": logging.CRITICAL, "log_to_driver": False}
+    try:
+        if address:
+            _join(address, quiet)
+        else:
+            start_ray(num_cpus=workers, **quiet)
+        yield
+    finally:
+        ours = set(psutil.Process().children(recursive=True)) - before
+        if "ray" in sys.modules:
+            if not address:  # results are in the store, so Ray's own slow, orderly exit has nothing to save
+                sys.modules["ray"]._private.worker.disconnect()
+                _kill(ours)
+            sys.modules["ray"].shutdown()
+        _kill(ours)
+
+
+def _kill(processes: set[psutil.Process]) -> None:
+    for process in processes:
+        with contextlib.suppress(psutil.Error):
+            process.kill()
+
+
+def _join(address: str, options: dict[str, Any]) -> None:
+    fix = "Give the HOST:PORT that `ray start --head` printed, or `auto` on a node of the cluster."
+    if address != "auto":
+        host, _, port = address.rpartition(":")
+        if "://" in address or not host or not port.isdecimal() or int(port) > 65535:
+            raise UserError(f"--address {address} is not a cluster's address. {fix}")
+        try:  # Ray itself would keep trying for minutes
+            socket.create_connection((host.strip("[]"), int(port)), timeout=10).close()
+        except OSError as error:
+            raise UserError(f"no cluster answers at {address}: {error.strerror or error}. {fix}") from None
+    import ray
+
+    try:
+        ray.init(address=address, **options)
+    except ray.exceptions.AuthenticationError:
+        raise UserError(
+            f"the cluster at {address} wants its token. Run `ray get-auth-token` on its head, and put the result "
+            "in ~/.ray/auth_token or RAY_AUTH_TOKEN here. If the cluster has none, set RAY_AUTH_MODE=disabled."
+        ) from None
+    except (ConnectionError, RuntimeError) as error:
+        raise UserError(
+            f"cannot join the cluster at {address}: {str(error).strip().rstrip('.')}. {fix}"
+        ) from None

@@ -1,0 +1,215 @@
+"""From a command's arguments to checked studies, before anything is written or started."""
+
+import contextlib
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from tune_plasticity.config.plugins import load_plugins, read_plugins
+from tune_plasticity.config.run import run_keys
+from tune_plasticity.config.schema import Values
+from tune_plasticity.config.study import Study
+from tune_plasticity.config.study_file import StudyFile, find_study
+from tune_plasticity.data.checks import check_fit
+from tune_plasticity.data.dataset import Dataset
+from tune_plasticity.data.sources import load_dataset
+from tune_plasticity.errors import BadValue, UserError, unknown
+from tune_plasticity.store.directory import Store
+from tune_plasticity.store.records import DataRecord, Request
+from tune_plasticity.study import overrides
+from tune_plasticity.study.layout import Layout, StudyError, lay_out, with_needs
+
+
+@dataclass(frozen=True)
+class Options:
+    """What the command line may change in a study."""
+
+    values: Values = field(default_factory=dict)
+    seeds: tuple[int, int] | None = None
+    stages: Sequence[str] = ()
+    paper_winners: bool = False
+
+
+@dataclass
+class Agenda:
+    """The studies that a command concerns."""
+
+    layouts: dict[str, Layout]  # every stage of each, by STUDY/STAGE
+    wanted: set[str]  # the stages to work on
+    plugins: dict[str, dict[str, str]]  # the sources of each study that the command named
+    requests: dict[str, Request]  # as the directory has them, until `bind_data` renews the named ones
+
+    def of(self, study: str) -> list[Layout]:
+        return [layout for layout in self.layouts.values() if layout.study.name == study]
+
+
+def stored_requests(store: Store | None) -> dict[str, Request]:
+    """Of the records that can be read; `run` is the way to mend the others."""
+    records = map(store.read_study, store.study_names()) if store and store.exists() else ()
+    return {record.name: record.request for record in records if record}
+
+
+def read_studies(names: Sequence[str], options: Options, stored: Mapping[str, Request]) -> Agenda:
+    """The named studies with the options applied, beside the stored ones that inheritance ties to them."""
+    files: dict[str, StudyFile] = {}
+    for file in map(find_study, names):
+        if files.setdefault(file.study.name, file).study != file.study:
+            raise UserError(f"two studies are both named {file.study.name!r}. Change one's `name`.")
+    plugins = {name: read_plugins(file.study.plugins, file.folder) for name, file in files.items()}
+    studies = {name: file.study for name, file in files.items()}
+    others = {name: stored[name] for name in _relatives(studies, stored)}
+    load_all_plugins([*plugins.values(), *(request.plugins for request in others.values())])
+
+    def check() -> Agenda:
+        with _pointing_into(files, options.values):
+            layouts = lay_out([*studies.values(), *(request.study for request in others.values())])
+        return Agenda(layouts, set(), plugins, dict(stored))
+
+    with _pointing_into(files, options.values):
+        accepted = {name: _accepted(study, options.values) for name, study in studies.items()}
+    overrides.check_accepted(
+        options.values, {k for s in accepted.values() for keys in s.values() for k in keys}
+    )
+    studies = {name: overrides.with_values(s, options.values, accepted[name]) for name, s in studies.items()}
+    if options.paper_winners:
+        searching = check()
+        studies = {name: overrides.at_paper_winners(s, searching.of(name)) for name, s in studies.items()}
+    if options.seeds:
+        studies = {name: overrides.with_seeds(s, *options.seeds) for name, s in studies.items()}
+    agenda = check()
+    own = [layout for name in studies for layout in agenda.of(name)]
+    followers = [f"{name}/{stage}" for name, request in others.items() for stage in request.stages]
+    chosen = _chosen(own, options.stages) or {layout.key for layout in own}
+    if not options.stages:
+        chosen |= {key for key in followers if with_needs(agenda.layouts, [key]) & chosen}
+    agenda.wanted = with_needs(agenda.layouts, chosen)
+    return agenda
+
+
+def from_requests(requests: Mapping[str, Request]) -> Agenda:
+    """All that a directory was asked to do."""
+    load_all_plugins(request.plugins for request in requests.values())
+    layouts = lay_out(request.study for request in requests.values())
+    asked = [f"{name}/{stage}" for name, request in requests.items() for stage in request.stages]
+    return Agenda(layouts, with_needs(layouts, asked), {}, dict(requests))
+
+
+def load_all_plugins(groups: Iterable[Mapping[str, str]]) -> dict[str, str]:
+    sources: dict[str, str] = {}
+    for name, source in (item for group in groups for item in group.items()):
+        if sources.setdefault(name, source) != source:
+            raise UserError(
+                f"studies in this directory use different versions of the plug-in {name}. "
+                "Name them all in one `run`, which brings them to the current one."
+            )
+    load_plugins(sources)
+    return sources
+
+
+def _accepted(study: Study, values: Values) -> dict[str, set[str]]:
+    """The keys that each stage takes."""
+    found = {}
+    for name, stage in study.stages.items():
+        try:
+            found[name] = run_keys(study.setting, stage.method, study.set | stage.set | values)
+        except BadValue as error:
+            places = [("stages", name, error.key), ("stages", name, "set", error.key), ("set", error.key)]
+            raise StudyError(study.name, str(error), *places, (error.key,)) from None
+    return found
+
+
+def _relatives(studies: Mapping[str, Study], stored: Mapping[str, Request]) -> set[str]:
+    every = {name: request.study for name, request in stored.items()} | dict(studies)
+    links = [
+        {name, study.locate(reference)[0]}
+        for name, study in every.items()
+        for stage in study.stages.values()
+        for reference in stage.needs
+    ]
+    family = set(studies)
+    while joined := {name for link in links if link & family for name in link} - family:
+        family |= joined
+    return (family & set(stored)) - set(studies)
+
+
+def _chosen(layouts: Sequence[Layout], names: Sequence[str]) -> set[str]:
+    for name in names:
+        if not any(name in (layout.name, layout.key) for layout in layouts):
+            raise UserError(f"--stage: {unknown('stage', name, {layout.name for layout in layouts})}")
+    return {layout.key for layout in layouts if layout.name in names or layout.key in names}
+
+
+@contextlib.contextmanager
+def _pointing_into(files: Mapping[str, StudyFile], values: Values) -> Iterator[None]:
+    """Say where a study's fault comes from: the command line, or a line of its file."""
+    try:
+        yield
+    except StudyError as error:
+        if error.places[0][-1] in values:
+            raise UserError(f"--set: {error}") from None
+        if error.study not in files:
+            raise UserError(f"the study {error.study} in this directory would break: {error}") from None
+        document = files[error.study].document
+        raise document.error(next(filter(document.has, error.places), error.places[0]), str(error)) from None
+
+
+class Datasets:
+    """Each set of images, read once."""
+
+    def __init__(self, data_dir: str | None, download: bool = False) -> None:
+        self._data_dir = str(Path(data_dir).expanduser().absolute()) if data_dir else None
+        self._download = download
+        self._read: dict[tuple[str, str | None], Dataset] = {}
+
+    def _load(self, name: str, data_dir: str | None) -> tuple[Dataset, DataRecord]:
+        if (name, data_dir) not in self._read:
+            self._read[name, data_dir] = load_dataset(name, data_dir, self._download)
+        data = self._read[name, data_dir]
+        facts = {"fingerprint": data.fingerprint, "description": data.description, "sample": data.sample}
+        return data, DataRecord.model_validate({"name": name, "data_dir": data_dir, **facts})
+
+    def for_stages(
+        self, layouts: Sequence[Layout], earlier: DataRecord | None = None
+    ) -> tuple[Dataset, DataRecord]:
+        """A study's data, checked against what its stages need. Without --data-dir, from where it was before."""
+        name = layouts[0].preview[0].run.problem.dataset
+        remembered = earlier.data_dir if earlier and earlier.name == name else None
+        data, record = self._load(name, self._data_dir or remembered)
+        for run in {c.run.problem: c.run for layout in layouts for c in layout.preview}.values():
+            check_fit(run, data)
+        return data, record
+
+    def again(self, request: Request) -> Dataset:
+        """The data that a stored study began with."""
+        for place in dict.fromkeys([self._data_dir or request.data.data_dir, request.data.data_dir]):
+            try:
+                data, _ = self._load(request.data.name, place)
+            except UserError:
+                if not self._data_dir or place != self._data_dir or not request.data.data_dir:
+                    raise
+            else:
+                if data.fingerprint == request.data.fingerprint:
+                    return data
+        raise UserError(
+            f"the data differs from what the study {request.study.name} began with ({request.data.description}). "
+            "Point --data-dir at that, or use `run` to do the study on the new data."
+        )
+
+
+def bind_data(agenda: Agenda, datasets: Datasets, paper_winners: bool) -> None:
+    """Read the data of the named studies, and make their requests."""
+    for name, sources in agenda.plugins.items():
+        layouts, earlier = agenda.of(name), agenda.requests.get(name)
+        asked_before = earlier.stages if earlier else []
+        kept = [layout for layout in layouts if layout.key in agenda.wanted or layout.name in asked_before]
+        if not kept:
+            continue
+        needed = with_needs(agenda.layouts, (layout.key for layout in kept))
+        _, data = datasets.for_stages(kept, earlier.data if earlier else None)
+        agenda.requests[name] = Request(
+            study=layouts[0].study,
+            stages=[layout.name for layout in layouts if layout.key in needed],
+            plugins=sources,
+            data=data,
+            paper_winners=paper_winners,
+        )

@@ -1,0 +1,58 @@
+"""What our Trainables share: steps, reports and resources."""
+
+import time
+from typing import Any
+
+from ray import tune
+
+from tune_plasticity.config.problems import Problem
+from tune_plasticity.engines.training import Training
+
+CHECKPOINT_SECONDS = 30.0
+
+
+def resources(cpus: float, gpus: float) -> tune.PlacementGroupFactory:
+    return tune.PlacementGroupFactory([{"CPU": cpus, "GPU": gpus} if gpus else {"CPU": cpus}])
+
+
+def gpus_needed(problem: Problem) -> float:
+    """Ray hides the GPUs from a trial that asks for none."""
+    return problem.gpus or float(problem.device == "cuda")
+
+
+class Stepper:
+    """Cuts a `Training` into Tune's steps, and says when a checkpoint is due."""
+
+    def __init__(self, training: Training, checkpoint_seconds: float, metric: str = "accuracy") -> None:
+        self.training = training
+        self._metric, self._interval = metric, checkpoint_seconds
+        self._saved_at = time.monotonic()
+        self.unsaved = False
+
+    def step(self, seconds: float, whole_task: bool) -> dict[str, Any]:
+        """Train for about `seconds`, or to a due checkpoint; with `whole_task`, to the end of a task at least.
+
+        The report holds the last task's metrics, every task of this step under `rows`, and the running `auc`.
+        """
+        training, deadline = self.training, time.monotonic() + seconds
+        first = len(training.rows)
+        while not training.done:
+            training.advance()
+            self.unsaved = True
+            may_stop = len(training.rows) > first or not whole_task
+            if may_stop and (time.monotonic() >= deadline or self.checkpoint_due):
+                break
+        return {
+            **(training.rows[-1] if training.rows else dict.fromkeys(training.run.problem.scores, 0.0)),
+            "rows": training.rows[first:],
+            "tasks_done": len(training.rows),
+            "auc": training.auc(self._metric),
+            "done": training.done,
+        }
+
+    @property
+    def checkpoint_due(self) -> bool:
+        return time.monotonic() - self._saved_at >= self._interval
+
+    def mark_saved(self) -> None:
+        self._saved_at, self.unsaved = time.monotonic(), False

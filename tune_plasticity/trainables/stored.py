@@ -1,0 +1,123 @@
+"""The Trainable of a study: a run of either problem that resumes from the store and saves to it."""
+
+import socket
+import traceback
+from dataclasses import dataclass
+from typing import Any
+
+from ray import tune
+
+from tune_plasticity.config.plugins import load_plugins
+from tune_plasticity.config.run import build_run
+from tune_plasticity.data.dataset import Dataset
+from tune_plasticity.engines.training import Training
+from tune_plasticity.errors import UserError
+from tune_plasticity.store.directory import Store, state_file
+from tune_plasticity.store.files import StorageError
+from tune_plasticity.trainables.base import Stepper, resources
+from tune_plasticity.version import build_id
+
+STEP_SECONDS = 1.0  # a report costs the one driver milliseconds, so a step runs as many tasks as fit in this
+
+
+@dataclass(frozen=True)
+class Cargo:
+    """What every trial needs. It travels through Ray's object store, once to each node."""
+
+    location: str
+    datasets: dict[str, Dataset]  # by fingerprint
+    plugins: dict[str, str]
+    checkpoint_seconds: float
+    build: str | None  # what the workers' `build_id` must be, on a cluster
+
+
+class NodeError(UserError):
+    """This node cannot take part, whatever the run."""
+
+
+def check_node(location: str, build: str | None) -> Store:
+    """Open the store from a worker."""
+    node = f"the node {socket.gethostname()}"
+    if build and build_id() != build:
+        raise NodeError(
+            f"{node} has tune-plasticity {build_id()}, but this machine has {build}. Install the same."
+        )
+    store = Store(location)
+    if not store.exists():
+        raise NodeError(
+            f"{node} cannot see {store.files.show()}. "
+            "Give --out a folder that every node mounts at the same path, or an s3:// or gs:// URI."
+        )
+    return store
+
+
+class StoredRun(tune.Trainable):
+    """The config has `run` (flat values), `id`, `data`, `select`, `cpus`, `gpus` and `every_task`.
+
+    A run that raises ends its trial with `failure` in the report, which keeps the worker warm for the next.
+    """
+
+    def setup(self, config: dict[str, Any], cargo: Cargo | None = None) -> None:
+        assert cargo is not None
+        self._cargo = cargo
+        self._store: Store | None = None
+        self._stepper: Stepper | None = None
+        self._id = ""
+
+    def step(self) -> dict[str, Any]:
+        try:
+            return self._step()
+        except Exception as error:
+            self._stepper = None  # it may have stopped half-way through an update
+            if self.config["gpus"] and not isinstance(error, UserError):
+                raise  # a device error can spoil the whole process
+            cause = str(error) if isinstance(error, UserError) else f"{type(error).__name__}: {error}"
+            failure = {"failure": cause, "details": traceback.format_exc()}
+            return {"done": True, "stops_all": isinstance(error, StorageError | NodeError), **failure}
+
+    def _step(self) -> dict[str, Any]:
+        stepper = self._stepper or self._begin()
+        report = stepper.step(0.0 if self.config["every_task"] else STEP_SECONDS, whole_task=False)
+        report["saved"] = report["done"] or stepper.checkpoint_due
+        if report["saved"]:
+            self._save(stepper)
+        return report
+
+    def _begin(self) -> Stepper:
+        cargo, values = self._cargo, dict(self.config["run"])
+        self._store = self._store or check_node(cargo.location, cargo.build)
+        load_plugins(cargo.plugins)
+        setting, method, seed = (values.pop(key) for key in ("setting", "method", "seed"))
+        run, self._id = build_run(setting, method, values, seed), self.config["id"]
+        training = Training(run, cargo.datasets[self.config["data"]], self._store.read_checkpoint(self._id))
+        self._stepper = Stepper(training, cargo.checkpoint_seconds, self.config["select"])
+        return self._stepper
+
+    def _save(self, stepper: Stepper) -> None:
+        """The state goes first: it holds the rows too, so a crash between the two writes loses nothing."""
+        assert self._store is not None
+        training = stepper.training
+        keep = not training.done or getattr(training.run.problem, "keep_state", True)
+        if keep:
+            self._store.write_checkpoint(self._id, training.checkpoint())
+        self._store.write_run(self._id, training.rows, training.about())
+        if not keep:
+            self._store.files.delete(state_file(self._id))
+        stepper.mark_saved()
+
+    def cleanup(self) -> None:
+        """Keep what an interrupted or early-stopped trial has computed."""
+        stepper, self._stepper = self._stepper, None
+        if stepper and stepper.unsaved:
+            try:
+                self._save(stepper)
+            except StorageError:
+                return  # the last checkpoint stands
+
+    def reset_config(self, new_config: dict[str, Any]) -> bool:
+        self.cleanup()
+        return True
+
+    @classmethod
+    def default_resource_request(cls, config: dict[str, Any]) -> tune.PlacementGroupFactory:
+        return resources(config["cpus"], config["gpus"])
