@@ -1,0 +1,102 @@
+"""Panels laid out as one figure, under a title and a legend and over notes on where the data came from.
+
+Margins are fixed, in inches, since Matplotlib's automatic layout more than doubles the time of a report.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+
+from tune_plasticity.analysis.style import GREY, Plot, look
+from tune_plasticity.analysis.text import for_plot
+
+#: The `gid` of a line that belongs in the figure's legend.
+NAMED = "named"
+
+_LEFT, _RIGHT, _ABOVE, _BELOW = 0.85, 0.2, 0.42, 0.52
+_KEY = 0.95  # beside a panel that has a legend of its own
+_LETTER = 0.072  # a generous width of one letter at 9 points
+
+
+@dataclass(frozen=True)
+class Panel:
+    draw: Callable[[Axes], None]
+    title: str = ""
+    note: str = ""
+    keyed: bool = False  # whether it draws its own legend, on its right
+    letter: str = ""
+
+
+def compose(title: str, panels: Sequence[Panel], columns: int = 2, indent: float = 0) -> Plot:
+    """`indent` is room for names on the vertical axis."""
+    columns = min(columns, len(panels))
+    inner = (5.6 - indent, 3.1) if len(panels) == 1 else (3.1, 2.15) if columns < 3 else (2.6, 2.05)
+    pitch = [indent + _LEFT + inner[0] + _RIGHT + _KEY * panel.keyed for panel in panels]
+    pitch = [max(pitch[column::columns]) for column in range(columns)]
+    width, row = sum(pitch), _ABOVE + inner[1] + _BELOW
+    letters = int((width - 0.3) / _LETTER)
+    heading, notes = for_plot(title, int(letters * 0.75)), _notes(panels, int(letters * 1.15))
+    with look():
+        figure = Plot()
+        for panel in panels:
+            axes = figure.add_axes((0, 0, 1, 1))
+            panel.draw(axes)
+            name = f"({panel.letter}) {panel.title}" if panel.letter else panel.title
+            axes.set_title(for_plot(name, int(inner[0] / _LETTER) + 2))
+        entries = _entries([axes for axes in figure.axes if not axes.get_legend()])
+        across, legend_lines = _legend_shape(list(entries), letters)
+        title_height = 0.16 + 0.2 * len(heading.splitlines())
+        top = title_height + 0.19 * legend_lines
+        height = top + row * math.ceil(len(panels) / columns) + 0.12 + 0.14 * len(notes.splitlines())
+        figure.set_size_inches(width, height)
+        for index, axes in enumerate(figure.axes):
+            left = sum(pitch[: index % columns]) + indent + _LEFT
+            bottom = height - top - row * (index // columns + 1) + _BELOW
+            axes.set_position((left / width, bottom / height, inner[0] / width, inner[1] / height))
+        figure.suptitle(heading, x=0.15 / width, y=1 - 0.1 / height, ha="left", size=10.5, weight="bold")
+        figure.text(0.15 / width, 0.08 / height, notes, size=7.5, color=GREY, va="bottom")
+        if entries:
+            corner = (0.15 / width, 1 - title_height / height)
+            figure.legend(
+                entries.values(),
+                entries,
+                loc="upper left",
+                bbox_to_anchor=corner,
+                ncols=across,
+                borderpad=0,
+                borderaxespad=0,
+                handlelength=2.6,
+                columnspacing=1.5,
+            )
+    return figure
+
+
+def _entries(panels: Sequence[Axes]) -> dict[str, Artist]:
+    # Not `get_legend_handles_labels`, which hides a user's label that starts with "_".
+    return {str(line.get_label()): line for axes in panels for line in axes.lines if line.get_gid() == NAMED}
+
+
+def _legend_shape(labels: Sequence[str], letters: int) -> tuple[int, int]:
+    """How many columns fit, and how many lines the tallest then has."""
+    if not labels:
+        return 1, 0
+    longest = max(len(line) for label in labels for line in label.splitlines() or [""])
+    across = max(1, min(len(labels), letters // (longest + 6)))
+    rows = math.ceil(len(labels) / across)
+    wrapped = sum(sorted((label.count("\n") for label in labels), reverse=True)[:rows])
+    return math.ceil(len(labels) / rows), rows + wrapped
+
+
+def _notes(panels: Sequence[Panel], letters: int) -> str:
+    """Each distinct note once, after the letters of its panels unless it is the only one."""
+    owners: dict[str, list[str]] = {}
+    for panel in panels:
+        for line in panel.note.splitlines():
+            owners.setdefault(line, []).append(panel.letter)
+    return "\n".join(
+        for_plot(f"({', '.join(own)}) {note}" if len(own) < len(panels) and all(own) else note, letters)
+        for note, own in owners.items()
+    )

@@ -1,0 +1,179 @@
+"""Statistics over seeds, on plain arrays. Resampling is seeded, so the same results give the same figures."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import ArrayLike
+from scipy import stats
+
+LEVEL = 0.95
+RESAMPLES = 4000
+LATE_SHARE = 0.1
+PEAK_SHARE = 0.02
+
+
+class Estimate(NamedTuple):
+    """A value and its interval. What too few seeds cannot give is NaN."""
+
+    value: float
+    low: float
+    high: float
+
+
+def mean(values: np.ndarray) -> np.ndarray:
+    return values.mean(axis=-1)
+
+
+def iqm(values: np.ndarray) -> np.ndarray:
+    """The interquartile mean: the mean without the lowest and the highest quarter, rounded down."""
+    cut = values.shape[-1] // 4
+    return np.sort(values, axis=-1)[..., cut : values.shape[-1] - cut].mean(axis=-1)
+
+
+def mean_and_stderr(values: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+    """Over the first axis, leaving NaN out. One value has no standard error."""
+    data = np.asarray(values, dtype=float)
+    present = np.isfinite(data)
+    count = present.sum(axis=0)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        centre = np.where(present, data, 0).sum(axis=0) / count
+        squares = (np.where(present, data - centre, 0) ** 2).sum(axis=0)
+        return centre, np.sqrt(squares / (count - 1) / np.where(count > 0, count, np.nan))
+
+
+def _finite(values: ArrayLike) -> np.ndarray:
+    data = np.asarray(values, dtype=float)
+    return data[np.isfinite(data)]
+
+
+def _resamples(count: int) -> np.ndarray:
+    return np.random.default_rng(0).integers(count, size=(RESAMPLES, count))
+
+
+def bootstrap(values: ArrayLike, statistic: Callable[[np.ndarray], np.ndarray] = mean) -> Estimate:
+    """A 95% percentile bootstrap interval, widened for the number of seeds.
+
+    The plain interval takes the sample's spread for the true one, and covers only about 84% of the time with
+    five seeds. Each side is stretched by the factor that turns a normal interval into Student's.
+    """
+    data = _finite(values)
+    count = len(data)
+    if count < 2:
+        return Estimate(float(data[0]) if count else np.nan, np.nan, np.nan)
+    centre, upper = float(statistic(data)), (1 + LEVEL) / 2
+    ends = np.quantile(statistic(data[_resamples(count)]), [1 - upper, upper])
+    stretch = np.sqrt(count / (count - 1)) * stats.t.ppf(upper, count - 1) / stats.norm.ppf(upper)
+    low, high = centre + stretch * (ends - centre)
+    return Estimate(centre, float(low), float(high))
+
+
+def student(first: ArrayLike, second: ArrayLike | None = None, level: float = LEVEL) -> Estimate:
+    """Student's interval for a mean, or Welch's for the difference between two independent means."""
+    samples = [_finite(sample) for sample in (first, second) if sample is not None]
+    if not all(map(len, samples)):
+        return Estimate(np.nan, np.nan, np.nan)
+    centre = float(samples[0].mean() - sum(sample.mean() for sample in samples[1:]))
+    counts = np.array([len(sample) for sample in samples])
+    if counts.min() < 2:
+        return Estimate(centre, np.nan, np.nan)
+    variances = np.array([sample.var(ddof=1) for sample in samples]) / counts
+    if not variances.any():
+        return Estimate(centre, centre, centre)
+    freedom = variances.sum() ** 2 / (variances**2 / (counts - 1)).sum()
+    half = float(stats.t.ppf((1 + level) / 2, freedom) * np.sqrt(variances.sum()))
+    return Estimate(centre, centre - half, centre + half)
+
+
+def paired_p(differences: ArrayLike) -> float:
+    """The two-sided p-value of the paired t-test. A tie on every seed gives 1."""
+    data = _finite(differences)
+    if len(data) < 2:
+        return np.nan
+    centre, error = mean_and_stderr(data)
+    if error == 0:
+        return float(centre == 0)
+    return float(2 * stats.t.sf(abs(centre) / error, len(data) - 1))
+
+
+def holm(p_values: ArrayLike) -> np.ndarray:
+    """Holm's correction for the number of tests. NaN is no test."""
+    adjusted = np.array(p_values, dtype=float)
+    order = np.argsort(adjusted)[: np.isfinite(adjusted).sum()]
+    adjusted[order] = np.minimum(1, np.maximum.accumulate(adjusted[order] * np.arange(len(order), 0, -1)))
+    return adjusted
+
+
+def win_shares(scores: np.ndarray) -> np.ndarray:
+    """How often each row of (configuration, seed) scores has the best mean when the seeds are resampled.
+
+    All rows get the same seeds, as they did in the search. Rows that tie share the win.
+    """
+    seeds = scores.shape[1]
+    if seeds < 2:
+        return np.full(len(scores), np.nan)
+    weights = np.random.default_rng(0).multinomial(seeds, np.full(seeds, 1 / seeds), size=RESAMPLES) / seeds
+    means = weights @ scores.T
+    best = means >= means.max(axis=1, keepdims=True) - 1e-12
+    return (best / best.sum(axis=1, keepdims=True)).mean(axis=0)
+
+
+def span(tasks: int, share: float) -> int:
+    """How many of `tasks` make up `share` of them: at least one."""
+    return max(1, round(tasks * share))
+
+
+def late(curves: np.ndarray) -> np.ndarray:
+    """Each seed's mean over the last tenth of its tasks."""
+    return curves[:, -span(curves.shape[1], LATE_SHARE) :].mean(axis=1)
+
+
+def early(curves: np.ndarray) -> np.ndarray:
+    """Each seed's mean over the first fiftieth of its tasks."""
+    return curves[:, : span(curves.shape[1], PEAK_SHARE)].mean(axis=1)
+
+
+def peak(curves: np.ndarray) -> np.ndarray:
+    """Each seed's accuracy at the curve's best stretch, a fiftieth of the tasks long, before the late ones.
+
+    The highest point of a noisy curve is too high, so that even a flat curve would seem to fall. Each seed's
+    stretch is therefore found on other seeds: on the next half of them, round a circle, because two seeds
+    that choose for each other are correlated, which makes intervals too narrow.
+    """
+    seeds, tasks = curves.shape
+    before = tasks - span(tasks, LATE_SHARE)
+    if before < 1:
+        return np.full(seeds, np.nan)
+    windows = sliding_window_view(curves[:, :before], span(tasks, PEAK_SHARE), axis=1).mean(axis=2)
+    others = np.sum([np.roll(windows, -1 - step, axis=0) for step in range(max(1, (seeds - 1) // 2))], axis=0)
+    return windows[np.arange(seeds), others.argmax(axis=1)]
+
+
+def _standardized(accuracies: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """Ranks within each run, and places in the order, scaled so that their products sum to the correlation."""
+    ranks = stats.rankdata(np.array(accuracies, dtype=float), axis=1)
+    ranks -= ranks.mean(axis=1, keepdims=True)
+    places = np.arange(ranks.shape[1]) - (ranks.shape[1] - 1) / 2
+    size = np.sqrt((ranks**2).sum() * (places**2).sum() * len(ranks))
+    return ranks, places / (size or np.nan)
+
+
+def spearman(accuracies: Sequence[np.ndarray]) -> float:
+    """The rank correlation of a class's place in the order with its accuracy: positive if later ones did better.
+
+    Each array is one run's accuracies, in the order in which its classes came, and is ranked by itself.
+    """
+    ranks, places = _standardized(accuracies)
+    return float((ranks @ places).sum())
+
+
+def spearman_p(accuracies: Sequence[np.ndarray], permutations: int = 9999) -> float:
+    """The two-sided p-value of `spearman`, from shuffling the classes within each run."""
+    ranks, places = _standardized(accuracies)
+    observed = abs((ranks @ places).sum())
+    if np.isnan(observed):
+        return np.nan
+    rng = np.random.default_rng(0)
+    null = sum(rng.permuted(np.tile(run, (permutations, 1)), axis=1) @ places for run in ranks)
+    return float((1 + np.sum(np.abs(null) >= observed - 1e-12)) / (1 + permutations))
