@@ -1,0 +1,69 @@
+"""Results directories made without Ray: the real planner, with made-up or real runs."""
+
+import zlib
+
+import numpy as np
+
+from tune_plasticity.engines.training import Training, machine
+from tune_plasticity.store.directory import Store
+from tune_plasticity.store.records import Failure
+from tune_plasticity.study import requests
+from tune_plasticity.study.planner import Planner
+
+
+def made_up(score=None):
+    """A trainer whose accuracy is `score(run)`, or else noise. `score` may raise to fail the run."""
+
+    def train(run, data):
+        tasks = run.problem.tasks
+        noise = np.random.default_rng(zlib.crc32(repr(run.as_dict() | {"tasks": 0}).encode())).random(
+            (tasks, 5)
+        )
+        if score:
+            noise[:, 0] = score(run)
+        names = ("accuracy", "loss", "dead_units", "weight_magnitude", "gradient_magnitude")
+        fixed = {"stable_rank": 9, "reinitialized": 0, "seconds": 0.5, "diverged": False}
+        return [
+            {"task": t, **dict(zip(names, row, strict=True)), **fixed} for t, row in enumerate(noise.tolist())
+        ]
+
+    return train
+
+
+def real(run, data):
+    training = Training(run, data)
+    while not training.done:
+        training.advance()
+    return training.rows
+
+
+def propose(layout, history):
+    from tune_plasticity.study.sampler import propose
+
+    return propose(layout, history)
+
+
+def fill(directory, *studies, train=None, limit=None, data_dir=None, **options):
+    """Do what `run` would, on the embedded digits by default. Returns the runs that were computed."""
+    store, datasets = Store(directory), requests.Datasets(data_dir)
+    options["values"] = ({} if data_dir else {"dataset": "digits"}) | options.get("values", {})
+    chosen = requests.Options(**options)
+    agenda = requests.read_studies([str(study) for study in studies], chosen, requests.stored_requests(store))
+    requests.bind_data(agenda, datasets, chosen.paper_winners)
+    store.create()
+    activity, computed = store.read_activity(), []
+    planner = Planner(store, agenda, activity.failures)
+    while len(computed) != limit and (job := planner.take(propose)):
+        data, failure = datasets.again(agenda.requests[job.stage.record.study]), None
+        facts = {"fingerprint": data.fingerprint, "description": data.description}
+        about = {"config": job.run.as_dict(), "data": facts, "machines": [machine(job.run)]}
+        try:
+            store.write_run(job.id, (train or made_up())(job.run, data), about)
+        except RuntimeError as error:
+            failure = Failure(cause=str(error))
+        computed.append(job.run)
+        planner.give_back(job, failure)
+    planner.save()
+    activity.failures = planner.failures
+    store.write_activity(activity)
+    return computed
