@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from functools import partial
 from typing import Any
 
 import torch
@@ -14,7 +13,7 @@ from torch.overrides import TorchFunctionMode
 from tune_plasticity.errors import UserError
 from tune_plasticity.models.activations import FUNCTIONS
 from tune_plasticity.models.distributions import widened
-from tune_plasticity.models.wiring import UnitLayer
+from tune_plasticity.models.wiring import Tap, UnitLayer
 
 __all__ = ["dead_units", "gradient_magnitude", "hidden_activations", "stable_rank", "weight_magnitude"]
 
@@ -46,8 +45,8 @@ def hidden_activations(
 ) -> list[Tensor]:
     """A matrix for each hidden layer, with a column per unit and a row per example and position.
 
-    The hidden layers are `layers`, or those of the model's `unit_layers()`, or else every call of one of torch's
-    activation functions, save one that yields the model's output. The model runs in evaluation mode.
+    The hidden layers are `layers`, or those of the model's `unit_layers()`, or else every call of one of
+    torch's activation functions, save one that yields the model's output. The model runs in evaluation mode.
     """
     if layers is None and hasattr(model, "unit_layers"):
         layers = model.unit_layers()  # type: ignore[operator]
@@ -107,15 +106,22 @@ def _evaluating(model: nn.Module) -> Iterator[None]:
 
 
 def _of_layers(model: nn.Module, inputs: tuple[Any, ...], layers: Sequence[UnitLayer]) -> list[Tensor]:
-    def record(layer: UnitLayer, calls: list[Tensor], _: nn.Module, __: Any, output: Tensor) -> None:
-        calls.append(layer.activations(output).clone())
-
-    seen: list[list[Tensor]] = [[] for _ in layers]
+    collectors = [_Collector(layer) for layer in layers]
     with ExitStack() as hooks:
-        for layer, calls in zip(layers, seen, strict=True):
-            hooks.enter_context(layer.observed.register_forward_hook(partial(record, layer, calls)))
+        for collector in collectors:
+            for handle in collector.install():
+                hooks.enter_context(handle)
         model(*inputs)
-    return [torch.cat(calls) for calls in seen if calls]
+    return [torch.cat(collector.calls) for collector in collectors if collector.calls]
+
+
+class _Collector(Tap):
+    def __init__(self, layer: UnitLayer) -> None:
+        super().__init__(layer)
+        self.calls: list[Tensor] = []
+
+    def receive(self, rows: Tensor) -> None:
+        self.calls.append(rows.clone())
 
 
 class _Recorder(TorchFunctionMode):

@@ -47,8 +47,8 @@ def _check_logits(model: nn.Module, name: str, batch: tuple[int, ...], classes: 
         raise UserError(f"the model {name!r} fails on float32 images of shape {batch}: {error}") from error
     if not isinstance(logits, Tensor) or logits.shape != (batch[0], classes):
         raise UserError(
-            f"the model {name!r} must turn images of shape {batch} into logits of shape {(batch[0], classes)}, "
-            f"but gave {_describe(logits)}"
+            f"the model {name!r} must turn images of shape {batch} into logits of shape "
+            f"{(batch[0], classes)}, but gave {_describe(logits)}"
         )
     if not any(parameter.requires_grad for parameter in model.parameters()):
         raise UserError(f"the model {name!r} has no parameter to train")

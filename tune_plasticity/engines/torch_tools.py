@@ -10,7 +10,7 @@ import torch
 
 @contextmanager
 def seeded(device: torch.device, seed: int) -> Iterator[None]:
-    """Seed torch's own generator, the only one that dropout and fused attention use, and put it back after."""
+    """Seed torch's own generator, the only one that dropout and fused attention use, then put it back."""
     if device.type == "cpu":
         with torch.random.fork_rng([]):
             torch.default_generator.manual_seed(seed)

@@ -78,7 +78,7 @@ class Method:
     # What a subclass calls.
 
     def named_parameters(self) -> list[tuple[str, nn.Parameter]]:
-        """The parameters to act on: those that pass the filters, are not frozen, and that the optimizer holds."""
+        """The parameters to act on: those that pass the filters, are not frozen and are in the optimizer."""
         trainable = [(name, p) for name, p in self._selected.items() if p.requires_grad]
         if self.optimizer is None:
             return trainable
@@ -104,7 +104,7 @@ class Method:
     def reinitialize(self, parameter: Tensor, where: Tensor, values: Tensor | float | None = None) -> None:
         """Give new values to the weights that the boolean mask `where` marks, and count them.
 
-        `values` is a number or has the parameter's shape. By default it is drawn from the initial distribution.
+        `values` is a number or has the parameter's shape; by default, a draw from its initial distribution.
         """
         if count := int(where.expand_as(parameter).count_nonzero()):
             self._overwrite(parameter, where, values)

@@ -20,7 +20,7 @@ class ContinualBackprop(UnitMethod):
     Args:
         replacement_rate: The share of a layer's mature units to replace per update. Fractions accumulate.
         maturity_threshold: A unit is mature once it is older than this many updates.
-        options: `layers`, a list of `UnitLayer` in place of the wiring found in the model, and as for `Method`.
+        options: As for `Method`, and `layers`, a list of `UnitLayer` in place of the model's own wiring.
     """
 
     def __init__(

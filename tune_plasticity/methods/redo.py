@@ -16,7 +16,7 @@ class ReDo(UnitMethod):
         period: In updates.
         threshold: A unit is dormant if its mean |activation| in the current batch is at most this many times
             its layer's mean.
-        options: `layers`, a list of `UnitLayer` in place of the wiring found in the model, and as for `Method`.
+        options: As for `Method`, and `layers`, a list of `UnitLayer` in place of the model's own wiring.
     """
 
     def __init__(self, model: nn.Module, *, period: int, threshold: float, **options: Any) -> None:

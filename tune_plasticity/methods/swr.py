@@ -60,7 +60,7 @@ class SelectiveWeightReinit(Method):
         pruning: P. `"threshold"`, `"proportional"`, or `f(utility, factor, generator)` giving a boolean mask.
         reinit: R. `"resample"` from the initial distribution, its `"mean"`, or `f(parameter, generator)`
             giving a number or new values for the whole tensor.
-        utility_decay: Above 0, prune by a running average over every update, which keeps this share of itself.
+        utility_decay: Above 0, prune by a running average that keeps this share of itself at each update.
         options: As for `Method`.
 
     Example:

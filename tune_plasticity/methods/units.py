@@ -12,29 +12,21 @@ from tune_plasticity.errors import UserError
 from tune_plasticity.methods.base import Method
 from tune_plasticity.models.distributions import widened
 from tune_plasticity.models.tracing import find_unit_layers
-from tune_plasticity.models.wiring import UnitLayer
+from tune_plasticity.models.wiring import Tap, UnitLayer
 
 
-class Observer:
-    """A forward hook that, while `on`, sums each unit's |activation| over the training passes of one update."""
-
-    def __init__(self, layer: UnitLayer) -> None:
-        self.layer = layer
-        self.watch(False)
+class Observer(Tap):
+    """Sums each unit's |activation| over the training passes of one update."""
 
     def watch(self, on: bool) -> None:
         self.on = on
         self.total: Tensor | None = None
         self.count = 0
 
-    def __call__(self, module: nn.Module, inputs: Any, output: Tensor) -> None:
-        if self.on and module.training and torch.is_grad_enabled():
-            self._add(output.detach())
+    def wants(self, module: nn.Module) -> bool:
+        return self.on and module.training and torch.is_grad_enabled()
 
-    @torch.compiler.disable
-    @torch.no_grad()
-    def _add(self, output: Tensor) -> None:
-        rows = self.layer.activations(output)
+    def receive(self, rows: Tensor) -> None:
         total = rows.abs().sum(0, dtype=widened(rows.dtype))
         self.total = total if self.total is None else self.total + total
         self.count += len(rows)
@@ -43,7 +35,7 @@ class Observer:
 class UnitMethod(Method):
     """Before each step, last layer first, replace the units that `_choose` picks.
 
-    A replaced unit gets resampled incoming weights, bias 0, outgoing weights 0, and its normalization as it began.
+    A replaced unit gets resampled incoming weights, bias 0, outgoing weights 0, and a fresh normalization.
     """
 
     def __init__(
@@ -87,7 +79,7 @@ class UnitMethod(Method):
 
     def attach(self, optimizer: Optimizer) -> Self:
         super().attach(optimizer)
-        self._handles += [o.layer.observed.register_forward_hook(o) for o in self._observers]
+        self._handles += [handle for observer in self._observers for handle in observer.install()]
         self._watch()
         return self
 
@@ -108,8 +100,8 @@ class UnitMethod(Method):
         observer = self._observers[index]
         if observer.total is None:
             warnings.warn(
-                f"{type(self).__name__} skipped a replacement, since hidden layer {index} did not run in training "
-                "mode with gradients before this step. Call model.train() before training.",
+                f"{type(self).__name__} skipped a replacement, since hidden layer {index} did not run in "
+                "training mode with gradients before this step. Call model.train() before training.",
                 stacklevel=2,
             )
             return None

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, is_dataclass
 
 import torch
 from torch import Tensor
@@ -29,6 +29,16 @@ class Distribution(ABC):
         values = torch.empty(like.shape, dtype=widened(like.dtype), device=generator.device)
         self.fill(values, generator)
         return values.to(like)
+
+    def __str__(self) -> str:
+        if not is_dataclass(self):
+            return repr(self)
+        changed = {f.name: value for f in fields(self) if (value := getattr(self, f.name)) != f.default}
+        shown = (
+            f"{key}={value:.4g}" if isinstance(value, float) else f"{key}={value}"
+            for key, value in changed.items()
+        )
+        return f"{type(self).__name__}({', '.join(shown)})"
 
 
 @dataclass(frozen=True)

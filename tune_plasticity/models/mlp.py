@@ -12,7 +12,7 @@ from tune_plasticity.models.wiring import UnitLayer
 
 
 class MLP(nn.Module):
-    """`depth` ReLU layers on N×C×H×W images, with layer norm `"before"` or `"after"` the activation, or `"none"`."""
+    """`depth` ReLU layers on N×C×H×W images. `layer_norm` is "none", or "before" or "after" each ReLU."""
 
     def __init__(
         self,

@@ -9,8 +9,9 @@ from torch import Tensor, nn
 from tune_plasticity.models.distributions import Constant, Distribution, Normal, Orthogonal, Padded, Uniform
 
 _SAMPLE = 2**16  # values tested per tensor, which pins a standard deviation to about 2%
-_FALSE_ALARM = 1e-9  # the chance that one test rejects the true scheme
-_DECISIVE = 12.0  # the log-likelihood ratio at which one scheme is believed over another
+_ENOUGH = 400  # fewer values leave it open by more than a quarter
+_REFUTED = 25.0  # each test rejects the true scheme with a chance of about e to the minus this
+_PREFERRED = 12.0  # the log-likelihood ratio by which another scheme must beat the layer's default
 _FIXED_STDS = (1.0, 0.1, 0.05, 0.02, 0.01, 0.001, 1e-6)
 _FIXED_BOUNDS = (1.0, 0.5, 0.1, 0.08, 0.05, 0.01, 0.003)
 _CUT_STD = 0.87962566103423978  # of a standard normal cut off at ±2
@@ -40,24 +41,29 @@ def _recognize(module: nn.Module, name: str, parameter: Tensor, values: Tensor) 
         return Finding(Constant(0.0))
     default = _default(module, name, parameter)
     first = float(values.flatten()[0])
-    # A lone value of a layer that is random by default is a draw, unless it is one that nobody draws.
-    if bool((values == first).all()) and (values.numel() > 1 or default is None or first in (0, 1)):
-        is_sure = values.numel() > 1 or first == round(first, 3)
-        return Finding(Constant(first), "" if is_sure else f"taken as the constant {first:.3g}")
+    if bool((values == first).all()):
+        is_round = math.isclose(first, round(first, 2), rel_tol=1e-6)
+        if values.numel() > 2 or first in (0, 1) or (is_round and default is None):
+            return Finding(Constant(first))
+        if default is None:  # one or two values may as well be draws
+            return Finding(Constant(first), f"taken as the constant {first:.3g}")
 
-    rounding = torch.finfo(values.dtype).eps
+    rounding = max(torch.finfo(values.dtype).eps, 1e-6)  # doubles are often converted singles
     if gain := _orthogonal_gain(values, rounding):
         return Finding(Orthogonal(gain=gain))
     sample = _sample(values)
-    schemes = [default] * (default is not None) + _common(module, parameter)
-    scores = {s: _log_likelihood(s, sample) for s in schemes if _fits(s, sample, rounding)}
+    schemes = _common(module, parameter) + ([default] if default else [])
+    scores = {
+        scheme: _log_likelihood(scheme, sample) for scheme in schemes if _fits(scheme, sample, rounding)
+    }
+    ceiling = _best_possible(sample) - len(sample) * rounding
+    scores = {scheme: score for scheme, score in scores.items() if ceiling - score < _REFUTED}
     if not scores:
         return Finding(None, f"mean {sample.mean():.3g}, standard deviation {sample.std(correction=0):.3g}")
     best = max(scores, key=scores.__getitem__)
-    if default in scores and scores[best] - scores[default] < _DECISIVE:
-        best = default
-    rivals = [s for s in scores if scores[best] - scores[s] < _DECISIVE and not _alike(s, best)]
-    return Finding(best, f"taken as {best}" if rivals and best != default else "")
+    if default in scores and scores[best] - scores[default] < _PREFERRED:
+        return Finding(default)
+    return Finding(best, "" if len(sample) >= _ENOUGH else f"taken as {best}")
 
 
 def _sample(values: Tensor) -> Tensor:
@@ -119,7 +125,7 @@ def _fits(scheme: Scheme, sample: Tensor, rounding: float) -> bool:
     z = (sample[ranks] - scheme.mean) / unit
     inside = z if isinstance(scheme, Uniform) else torch.erf(z / 2**0.5) / math.erf(reach / 2**0.5)
     distance = float(((inside + 1) / 2 - (ranks + 0.5) / len(sample)).abs().max())
-    return distance <= math.sqrt(math.log(2 / _FALSE_ALARM) / (2 * len(sample))) + slack / 2
+    return distance <= math.sqrt(_REFUTED / (2 * len(sample))) + slack / 2
 
 
 def _log_likelihood(scheme: Scheme, sample: Tensor) -> float:
@@ -130,16 +136,14 @@ def _log_likelihood(scheme: Scheme, sample: Tensor) -> float:
     return -len(sample) * math.log(mass) - float(((sample - scheme.mean) / unit).square().sum()) / 2
 
 
-def _alike(one: Scheme, other: Scheme) -> bool:
-    """Whether taking one for the other would hardly matter: standard deviations within a quarter."""
-    first, second = (_std(scheme) for scheme in (one, other))
-    return max(first, second) < 1.25 * min(first, second)
-
-
-def _std(scheme: Scheme) -> float:
-    if isinstance(scheme, Uniform):
-        return scheme.bound / 3**0.5
-    return scheme.std * (1 if scheme.cutoff == math.inf else _CUT_STD)
+def _best_possible(sample: Tensor) -> float:
+    """The log-likelihood of the normal or uniform distribution that is fitted to the sample itself."""
+    if len(sample) < 8:  # a few values can lie close together by chance, so keep the centre at 0
+        offsets, width = sample, 2 * float(sample.abs().max())
+    else:
+        offsets, width = sample - sample.mean(), float(sample[-1] - sample[0])
+    normal_width = math.sqrt(2 * math.pi * math.e * float(offsets.square().mean()))
+    return -len(sample) * math.log(max(min(width, normal_width), 1e-300))
 
 
 def _orthogonal_gain(values: Tensor, rounding: float) -> float | None:

@@ -16,6 +16,7 @@ from tune_plasticity.models.wiring import CONVOLUTIONS, WEIGHTED, UnitLayer
 
 _NORMS = (nn.modules.batchnorm._NormBase, nn.LayerNorm, nn.GroupNorm, nn.RMSNorm)
 _TRANSFORMER_LAYERS = (nn.TransformerEncoderLayer, nn.TransformerDecoderLayer)
+_CONTAINERS = (nn.ModuleList, nn.ModuleDict, nn.TransformerEncoder, nn.TransformerDecoder, nn.Transformer)
 _HOW = "Pass layers=[UnitLayer(incoming=..., activation=..., outgoing=...), ...]"
 
 
@@ -33,7 +34,7 @@ def find_unit_layers(
     wanted = {id(p) for p in selected if p.requires_grad}
     wired = {layer.incoming for layer in finder.layers}
     left = [
-        f"{finder.names[module] or 'the model'} ({why})"
+        f"{finder.names[module]} ({why})"
         for module, why in finder.obstacles.items()
         if module not in wired and any(id(p) in wanted for p in module.parameters())
     ]
@@ -64,10 +65,6 @@ def _checked(model: nn.Module, layers: Sequence[UnitLayer]) -> list[UnitLayer]:
                 raise UserError(
                     f"{module} is not part of the model. Name the model's own modules in a UnitLayer."
                 )
-    if len({layer.observed for layer in layers}) < len(layers):
-        raise UserError(
-            "two UnitLayers share an activation module. Give a function instead: activation=torch.relu."
-        )
     return list(layers)
 
 
@@ -88,7 +85,7 @@ class _Path:
 class _Tracer(fx.Tracer):
     def is_leaf_module(self, module: nn.Module, name: str) -> bool:
         # A subclass of a norm, such as one that scales by 1 + γ, still treats each unit on its own.
-        return isinstance(module, _NORMS) or super().is_leaf_module(module, name)
+        return isinstance(module, (*_NORMS, *WEIGHTED)) or super().is_leaf_module(module, name)
 
 
 class _Finder:
@@ -115,23 +112,16 @@ class _Finder:
                 self.search(part)
 
     def _trace(self, root: nn.Module) -> fx.Graph | None:
-        if isinstance(
-            root,
-            nn.ModuleList | nn.ModuleDict | nn.TransformerEncoder | nn.TransformerDecoder | nn.Transformer,
-        ):
+        if isinstance(root, _CONTAINERS):
             return None
         try:
             # Tracing runs the model's own Python, so give it a copy to spoil. The tensors need no copying.
             twin = copy.deepcopy(root, {id(p): p for p in root.parameters()})
             with torch.random.fork_rng([]):
-                return _Tracer().trace(twin)
+                return _Tracer().trace(twin.train())
         except Exception as error:  # that Python can raise anything when it meets a symbolic tensor
-            for child in root.children():
-                for layer in (
-                    child.children() if isinstance(child, nn.ModuleList | nn.ModuleDict) else [child]
-                ):
-                    if isinstance(layer, WEIGHTED):
-                        self.obstacles[layer] = f"{type(root).__name__} cannot be traced: {str(error)[:70]}"
+            why = f"{type(root).__name__} cannot be traced: {str(error)[:70]}"
+            self.obstacles |= {module: why for module in root.modules() if isinstance(module, WEIGHTED)}
             return None
 
     def _read(self, root: nn.Module, graph: fx.Graph) -> Iterator[nn.Module]:
@@ -198,9 +188,14 @@ class _Follower:
         )
 
     def _own(self, node: fx.Node) -> nn.Module:
-        if self.modules[node] in self.shared:
+        module = self.modules[node]
+        if isinstance(module, WEIGHTED) and not any(
+            type(module).forward is kind.forward for kind in WEIGHTED
+        ):
+            raise _Unwired(f"{type(module).__name__} has a forward of its own")
+        if module in self.shared:
             raise _Unwired("weights on its path are tied, or used twice")
-        return self.modules[node]
+        return module
 
     def _follow(self, node: fx.Node, path: _Path) -> Iterator[tuple[nn.Module, _Path]]:
         for user in node.users:

@@ -2,9 +2,11 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.utils.hooks import RemovableHandle
 
 from tune_plasticity.errors import UserError
 from tune_plasticity.models.distributions import Distribution, widened
@@ -19,8 +21,8 @@ class UnitLayer:
 
     Attributes:
         incoming: The linear or convolutional layer that computes the units.
-        activation: The module whose output is the units' activation; no other layer may share it. Or a
-            function such as `torch.relu`, which is then applied to the output of `source`.
+        activation: The module whose output, straight after `incoming` has run, is the units' activation.
+            Or a function such as `torch.relu`, which is then applied to the output of `source`.
         outgoing: The layer that reads the units, or several such layers.
         norm: A normalization between them. A replaced unit's scale and shift return to their initial values.
         resample: Where new incoming weights come from; by default, their initial distribution.
@@ -48,7 +50,8 @@ class UnitLayer:
             is_flattened = is_convolution and isinstance(reader, nn.Linear) and inputs % self.units == 0
             if inputs != self.units and not is_flattened:
                 raise UserError(
-                    f"{reader} has {inputs} inputs, so it cannot read the {self.units} units of {self.incoming}"
+                    f"{reader} has {inputs} inputs, so it cannot read the {self.units} units "
+                    f"of {self.incoming}"
                 )
         for parameter in self.norm_parameters:
             if parameter.numel() != self.units and not (is_convolution and len(parameter) % self.units == 0):
@@ -85,8 +88,8 @@ class UnitLayer:
         axis = -1 - len(self.incoming.kernel_size) if isinstance(self.incoming, CONVOLUTIONS) else -1
         if output.ndim < -axis or output.shape[axis] != self.units:
             raise UserError(
-                f"the activations of {self.incoming} have shape {tuple(output.shape)}, which does not fit its "
-                f"{self.units} units. If layers share an activation module, give a function such as torch.relu."
+                f"the activations of {self.incoming} have shape {tuple(output.shape)}, which does not fit "
+                f"its {self.units} units. Check the UnitLayer's `activation`."
             )
         return output.movedim(axis, -1).reshape(-1, self.units)
 
@@ -105,3 +108,41 @@ class UnitLayer:
         """The reader's weights as groups × outputs of a group × units of a group × positions."""
         weight, groups = reader.get_parameter("weight"), getattr(reader, "groups", 1)
         return weight.detach().reshape(groups, len(weight) // groups, self.units // groups, -1)
+
+
+class Tap:
+    """Forward hooks that hand a layer's activations to `receive`.
+
+    Only the first call after `incoming` counts, since layers often share one activation module.
+    """
+
+    def __init__(self, layer: UnitLayer) -> None:
+        self.layer = layer
+        self._is_armed = False
+
+    def wants(self, module: nn.Module) -> bool:
+        """Whether to take the pass that `module` is in."""
+        return True
+
+    def receive(self, rows: Tensor) -> None:
+        raise NotImplementedError
+
+    def install(self) -> list[RemovableHandle]:
+        return [
+            self.layer.incoming.register_forward_hook(self._arm),
+            self.layer.observed.register_forward_hook(self._observe),
+        ]
+
+    def _arm(self, module: nn.Module, inputs: Any, output: Tensor) -> None:
+        if self.wants(module):
+            self._is_armed = True
+
+    def _observe(self, module: nn.Module, inputs: Any, output: Tensor) -> None:
+        if self._is_armed:
+            self._is_armed = False
+            self._take(output.detach())
+
+    @torch.compiler.disable
+    @torch.no_grad()
+    def _take(self, output: Tensor) -> None:
+        self.receive(self.layer.activations(output))
