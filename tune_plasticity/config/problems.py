@@ -107,6 +107,12 @@ class Incremental(Problem):
             raise ValueError(f"width must be a multiple of heads ({self.heads}), but got {self.width}")
         return self
 
+    @model_validator(mode="after")
+    def _check_precision(self) -> Self:
+        if self.precision == "float64" and self.device == "mps":
+            raise ValueError("MPS has no float64. Set flush_below instead, or use another device")
+        return self
+
 
 class Setting(Schema):
     """A problem with some of its keys filled in."""
