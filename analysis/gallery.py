@@ -71,7 +71,9 @@ class PaperFigure:
     def _panel(self, slot: Slot) -> Panel | None:
         found = {target: self.found[target] for target in slot.lines if target in self.found}
         baseline = self.found.get(slot.baseline) if slot.baseline else None
-        if not found or (slot.baseline and not baseline):
+        # A panel about variants of SWR that has none of them would only repeat another figure.
+        subject = [target for target in slot.lines if target.name.startswith("swr-")] or slot.lines
+        if not any(target in found for target in subject) or (slot.baseline and not baseline):
             return None
         panel = self._content(slot, list(found.values()), [slot.lines[target] for target in found], baseline)
         notes = [panel.note]

@@ -21,6 +21,7 @@ from tune_plasticity.config.run import run_keys
 from tune_plasticity.config.schema import Values
 from tune_plasticity.config.study import Stage
 from tune_plasticity.config.study_file import read_builtin
+from tune_plasticity.store.records import DataRecord, Request
 
 # Keys that tell one of the paper's learning systems from another with the same method.
 _VARIANT = ("utility", "pruning", "reinit", "utility_decay", "from_scratch", "decay_on", "decay_scaled")
@@ -71,7 +72,7 @@ class System:
     def departures(self, outcome: Outcome) -> list[str]:
         """Every way in which `outcome` is less than, or other than, the paper's experiment."""
         found = []
-        if not outcome.data.description.startswith(_DATA[str(self.values["dataset"])]):
+        if not _is_papers(outcome.data, self):
             found.append("a sample of the data" if outcome.data.sample else "other data")
         if outcome.stage.tasks < self.tasks:
             found.append(f"{outcome.stage.tasks:,} of its {self.tasks:,} tasks")
@@ -112,18 +113,19 @@ def match(results: Results, wanted: Iterable[System], grids: bool = False) -> di
         for outcome in filter(target.fits, pool):
             kind = (outcome.data.fingerprint, outcome.stage.tasks, tuple(target.changes(outcome).items()))
             groups.setdefault(target.setting, {}).setdefault(kind, []).append((target, outcome))
-    found: dict[System, Outcome] = {}
-    for candidates in groups.values():
-        pairs = max(candidates.values(), key=_merit)
-        supply = Counter(study for _, study in {(target, o.stage.study) for target, o in pairs})
+    chosen = [max(candidates.values(), key=_merit) for candidates in groups.values()]
+    return {target: _best(target, pairs) for pairs in chosen for target, _ in pairs}
 
-        def rank(pair: tuple[System, Outcome], supply: Counter[str] = supply) -> tuple[int, ...]:
-            target, o = pair
-            final, named = o.winner.phase == "final", o.stage.name == target.name
-            return final, o.stage.kind != "optuna", supply[o.stage.study], len(o.runs), named
 
-        found |= dict(sorted(pairs[::-1], key=rank))  # the last of each system stays: its best, or first
-    return found
+def _best(target: System, pairs: Sequence[tuple[System, Outcome]]) -> Outcome:
+    """Of several stand-ins, one on final seeds, and from the study that has the most of the other systems."""
+    supply = Counter(study for _, study in {(other, o.stage.study) for other, o in pairs})
+
+    def rank(o: Outcome) -> tuple[int, ...]:
+        final, named = o.winner.phase == "final", o.stage.name == target.name
+        return final, o.stage.kind != "optuna", supply[o.stage.study], named, len(o.runs)
+
+    return max((outcome for other, outcome in pairs if other is target), key=rank)
 
 
 def _merit(pairs: Sequence[tuple[System, Outcome]]) -> tuple[int, ...]:
@@ -154,20 +156,36 @@ def commands(
 
 def _command(results: Results, name: str, stages: list[str], grids: bool, full: bool) -> str:
     builtin = read_builtin(name).study
-    words = ["tune-plasticity", "run", name, "--out", results.store.files.show()]
     here = results.studies[name].request if name in results.studies else None
-    reused = here is not None and not full
-    words += data_flags(results, name) if here and (reused or here.data.name == "mnist") else []
-    if "--data-dir" not in words and not (here and reused):
-        words.append("--download")
-    if here and reused:
-        overrides = {key: value for key, value in here.study.set.items() if builtin.set.get(key) != value}
-        words += [word for key, value in overrides.items() for word in ("--set", f"{key}={value}")]
-        if here.study.seeds != builtin.seeds:
-            words += ["--seeds", f"{here.study.seeds.search},{here.study.seeds.final}"]
-    asked = list(dict.fromkeys([*(here.stages if here else ()), *stages]))
-    if not set(builtin.stages) <= set(asked):
-        words += [word for stage in asked for word in ("--stage", stage)]
+    if here and not set(here.study.stages) <= set(builtin.stages):
+        here = None  # a user's own study of the same name
+    words = ["tune-plasticity", "run", name, "--out", results.store.files.show()]
+    if here and not full:
+        words += [*data_flags(results, name), *_overrides(here)]
+    else:
+        same = (s for s, r in results.studies.items() if _is_papers(r.request.data, system(stages[0], name)))
+        words += next((flags for study in same if (flags := data_flags(results, study))), ["--download"])
+    if set(stages) != set(builtin.stages):
+        words += [word for stage in stages for word in ("--stage", stage)]
     if not grids and (here.paper_winners if here else any(stage.paper for stage in builtin.stages.values())):
         words.append("--paper-winners")
     return shlex.join(words)
+
+
+def _overrides(request: Request) -> list[str]:
+    """The flags with which a built-in study was run."""
+    study, builtin = request.study, read_builtin(request.study.name).study
+    values = {key: value for key, value in study.set.items() if builtin.set.get(key) != value}
+    for name in study.stages:
+        usual = system(name, builtin.name).values
+        searched_keys = [] if request.paper_winners else builtin.stages[name].searched
+        values |= {k: v for k, v in study.stages[name].set.items() if usual.get(k) != v or k in searched_keys}
+    flags = [word for key, value in values.items() for word in ("--set", f"{key}={value}")]
+    seeds = (study.seeds.search, study.seeds.final)
+    return flags + ["--seeds", "{},{}".format(*seeds)] * (
+        seeds != (builtin.seeds.search, builtin.seeds.final)
+    )
+
+
+def _is_papers(data: DataRecord, target: System) -> bool:
+    return data.description.startswith(_DATA[str(target.values["dataset"])])

@@ -20,6 +20,10 @@ def pens_of(shown: Sequence[Outcome]) -> list[style.Pen]:
     return style.distinct([style.pen(o.stage.method, o.values, o.stage.colour) for o in shown])
 
 
+def round_ticks() -> ticker.Locator:
+    return ticker.MaxNLocator(6, steps=[1, 2, 5, 10], min_n_ticks=3)
+
+
 def band(axes: Axes, x: Any, mean: Any, error: Any, pen: style.Pen, label: str = "", **more: Any) -> None:
     """A line with one standard error on each side. A `label` puts it in the figure's legend."""
     named = {"label": text.for_plot(label, 58), "gid": NAMED} if label else {}
@@ -61,7 +65,7 @@ def curves(
             mean, error = stats.mean_and_stderr(_binned(table.to_numpy(), width))
             band(axes, x, mean, error, pen, name, marker="o" if len(x) <= 10 else "", markersize=3)
         axes.xaxis.set_major_locator(ticker.MaxNLocator(5, integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
-        axes.yaxis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5, 10]))
+        axes.yaxis.set_major_locator(round_ticks())
         quantity = _quantity(metric, by_class)
         if baseline:
             axes.axhline(0, color=style.GREY, linewidth=0.8, linestyle=":")
@@ -120,7 +124,7 @@ def losses(shown: Sequence[Outcome], table: pd.DataFrame, diverged: bool) -> Pan
         names = [text.for_plot(text.shorten(o.label, 44 if crowded else 80), 44) for o in shown]
         axes.set_yticks(range(len(shown)), names)
         axes.set(ylim=(len(shown) - 0.5, -0.5), xlabel="Accuracy lost")
-        axes.xaxis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5, 10]))
+        axes.xaxis.set_major_locator(round_ticks())
 
     notes = [
         scale(shown) + ".",

@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 
 from tune_plasticity.analysis import style, text
 from tune_plasticity.analysis.outcomes import Outcome, scale
-from tune_plasticity.analysis.panels import band, pens_of
+from tune_plasticity.analysis.panels import band, pens_of, round_ticks
 from tune_plasticity.analysis.results import Results
 from tune_plasticity.analysis.searches import config_table
 from tune_plasticity.analysis.sheet import NAMED, Panel
@@ -45,7 +45,7 @@ class Search:
         held = {other: self.points[other][self.best] for other in others}
         keyed = len(others) == 1
         lines = [{others[0]: level} for level in self.levels[others[0]]] if keyed else [held]
-        shades = seaborn.color_palette("crest", len(lines)).as_hex() if keyed else [self._colour()]
+        shades = _shades(len(lines)) if keyed else [self._colour()]
 
         def draw(axes: Axes) -> None:
             x, drawn = self._axis(axes, key), []
@@ -138,7 +138,7 @@ class Search:
             label = "Some runs diverged"
             axes.plot(diverged, auc[diverged.index], linestyle="", label=label, gid=NAMED, **_CROSS)
         axes.set_ylabel(self.quantity)
-        axes.yaxis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5, 10]))
+        axes.yaxis.set_major_locator(round_ticks())
 
     def _axis(self, axes: Axes, key: str) -> pd.Series:
         """Lay `key` along the horizontal axis, and return each configuration's place on it."""
@@ -170,7 +170,7 @@ def ranking(searches: Sequence[Search], labels: Sequence[str], title: str) -> Pa
             rows = search.table.dropna(subset="auc").sort_values("auc", ascending=False)
             band(axes, np.arange(len(rows)) + 1, rows["auc"], rows["stderr"], pen, label, marker=".")
         axes.xaxis.set_major_locator(ticker.MaxNLocator(6, integer=True, min_n_ticks=1))
-        axes.yaxis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5, 10]))
+        axes.yaxis.set_major_locator(round_ticks())
         axes.set(xlabel="Configuration, from best to worst", ylabel="AUC")
 
     return Panel(draw, title, search_note(searches))
@@ -188,6 +188,12 @@ def search_note(searches: Sequence[Search]) -> str:
         f"{waiting} of {len(table)} configurations have no finished run." * bool(waiting),
     ]
     return "\n".join(filter(None, notes))
+
+
+def _shades(count: int) -> list[str]:
+    """From dark to light, short of the yellow that white paper would swallow."""
+    palette = seaborn.color_palette("viridis", 100).as_hex()
+    return [palette[round(place)] for place in np.linspace(0, 85, count)]
 
 
 def _numeric(levels: Sequence[object]) -> bool:

@@ -36,7 +36,8 @@ def compose(title: str, panels: Sequence[Panel], columns: int = 2, indent: float
     inner = (5.6 - indent, 3.1) if len(panels) == 1 else (3.1, 2.15) if columns < 3 else (2.6, 2.05)
     pitch = [indent + _LEFT + inner[0] + _RIGHT + _KEY * panel.keyed for panel in panels]
     pitch = [max(pitch[column::columns]) for column in range(columns)]
-    width, row = sum(pitch), _ABOVE + inner[1] + _BELOW
+    above = _ABOVE if any(panel.title or panel.letter for panel in panels) else _ABOVE / 2
+    width, row = sum(pitch), above + inner[1] + _BELOW
     letters = int((width - 0.3) / _LETTER)
     heading, notes = for_plot(title, int(letters * 0.75)), _notes(panels, int(letters * 1.15))
     with look():
@@ -46,7 +47,7 @@ def compose(title: str, panels: Sequence[Panel], columns: int = 2, indent: float
             panel.draw(axes)
             name = f"({panel.letter}) {panel.title}" if panel.letter else panel.title
             axes.set_title(for_plot(name, int(inner[0] / _LETTER) + 2))
-        entries = _entries([axes for axes in figure.axes if not axes.get_legend()])
+        entries = _entries(figure.axes)
         across, legend_lines = _legend_shape(list(entries), letters)
         title_height = 0.16 + 0.2 * len(heading.splitlines())
         top = title_height + 0.19 * legend_lines

@@ -138,15 +138,17 @@ def peak(curves: np.ndarray) -> np.ndarray:
     """Each seed's accuracy at the curve's best stretch, a fiftieth of the tasks long, before the late ones.
 
     The highest point of a noisy curve is too high, so that even a flat curve would seem to fall. Each seed's
-    stretch is therefore found on other seeds: on the next half of them, round a circle, because two seeds
-    that choose for each other are correlated, which makes intervals too narrow.
+    stretch is therefore found on other seeds: on the next half of them, round a circle, because seeds that
+    choose for each other are correlated, which makes intervals too narrow. A few noisy seeds can miss the
+    best stretch, so the peak errs low.
     """
     seeds, tasks = curves.shape
     before = tasks - span(tasks, LATE_SHARE)
     if before < 1:
         return np.full(seeds, np.nan)
     windows = sliding_window_view(curves[:, :before], span(tasks, PEAK_SHARE), axis=1).mean(axis=2)
-    others = np.sum([np.roll(windows, -1 - step, axis=0) for step in range(max(1, (seeds - 1) // 2))], axis=0)
+    choosers = max(1, (seeds - 1) // 2)
+    others = np.sum([np.roll(windows, -1 - step, axis=0) for step in range(choosers)], axis=0)
     return windows[np.arange(seeds), others.argmax(axis=1)]
 
 

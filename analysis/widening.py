@@ -87,9 +87,9 @@ def wider_study(results: Results, study: str) -> str | None:
     if not rows or request.study.plugins:
         return None
     content = request.study.model_dump(mode="json", exclude_unset=True, exclude_none=True)
-    for stage in content["stages"].values():
-        for key, axis in stage.get("grid", {}).items():
-            stage["grid"][key] = axis.get("values") or axis
+    for name, stage in content["stages"].items():
+        grid = {key: axis.get("values") or axis for key, axis in stage.get("grid", {}).items()}
+        content["stages"][name] = {key: item for key, item in (stage | {"grid": grid}).items() if item != {}}
     for row in rows:
         stage = content["stages"][row.stage]
         (stage["grid"] if isinstance(row.wider, list) else stage["optuna"]["space"])[row.key] = row.wider

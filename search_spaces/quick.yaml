@@ -8,7 +8,7 @@ stages:
   base:
     method: base
     grid:
-      lr: [0.3, 0.1, 0.03]
+      lr: [0.1, 0.03, 0.01]
   l2:
     method: l2
     inherit: base
@@ -24,7 +24,7 @@ stages:
     inherit: base
     set: {maturity_threshold: 100}
     grid:
-      replacement_rate: [1e-3, 1e-4, 1e-5]
+      replacement_rate: [1e-2, 1e-3, 1e-4]
   redo:
     method: redo
     inherit: base
