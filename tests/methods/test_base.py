@@ -1,7 +1,11 @@
 """The interface, as a user's own method sees it."""
 
+import re
+
+import numpy as np
 import pytest
 import torch
+from support import ROOT
 from torch import nn
 
 from tune_plasticity import L2, ContinualBackprop, Method, Normal, SelectiveWeightReinit, Uniform
@@ -143,3 +147,29 @@ def attached():
 def test_names_the_mistake(mistake, message):
     with pytest.raises(UserError, match=message):
         mistake()
+
+
+@pytest.mark.parametrize(
+    ("state", "message"),
+    [
+        ({"trace": [np.zeros(2)]}, "cannot hold a numpy.ndarray"),
+        ({torch.ones(1): 0}, "names or numbers as keys"),
+    ],
+)
+def test_refuses_to_save_a_state_that_could_not_be_resumed(state, message):
+    method = Method(network())
+    method.state = state
+    with pytest.raises(UserError, match=message):
+        method.state_dict()
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_manuals_code_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "library.md").read_text("utf-8"), re.DOTALL)
+    names = {}
+    torch.manual_seed(0)
+    for block in blocks:
+        exec(block, names)
+    assert names["swr"].updates == 500
+    assert names["swr"].reinitialized > 0

@@ -1,7 +1,5 @@
 """The interface of every method. On its own it changes nothing, and so is the base system."""
 
-import copy
-import numbers
 from collections.abc import Mapping
 from typing import Any, Self
 
@@ -15,6 +13,8 @@ from tune_plasticity.errors import UserError
 from tune_plasticity.models.distributions import Distribution, Normal, widened
 from tune_plasticity.models.initial import InitialDistributions
 from tune_plasticity.models.selection import Filter, select
+
+_PLAIN = (bool, int, float, str, type(None))
 
 
 class Method:
@@ -49,7 +49,7 @@ class Method:
         initial: Mapping[str, Distribution] | None = None,
         clear_optimizer_state: bool = False,
     ) -> None:
-        if isinstance(seed, bool) or not isinstance(seed, numbers.Integral) or seed < 0:
+        if isinstance(seed, bool) or not isinstance(seed, int | np.integer) or seed < 0:
             raise UserError(f"seed must be a whole number of at least 0, but got {seed!r}")
         self._selected = select(model, include, exclude)
         self._initial = InitialDistributions(model, initial)
@@ -144,7 +144,7 @@ class Method:
             "reinitialized": self.reinitialized,
             "device": self.generator.device.type,
             "generator": self.generator.get_state(),
-            "state": copy.deepcopy(self.state),
+            "state": _copied(self.state, self.state, self.generator.device),
         }
 
     def load_state_dict(self, saved: Mapping[str, Any]) -> None:
@@ -163,7 +163,7 @@ class Method:
         """
         if saved.get("method") != type(self).__name__:
             raise UserError(f"this is not a state_dict of {type(self).__name__}. Load it where it came from.")
-        self.state = _restored(saved["state"], self.state, self.generator.device)
+        self.state = _copied(saved["state"], self.state, self.generator.device)
 
     def _reseed(self, entropy: int | list[int]) -> None:
         # Scrambled, or a method with seed 0 would redraw the very weights that torch.manual_seed(0) gave.
@@ -210,16 +210,24 @@ class Method:
             self.after_step()
 
 
-def _restored(saved: Any, current: Any, device: torch.device) -> Any:
-    """A copy of `saved`, each tensor on the device of its counterpart in `current`, or else on `device`."""
+def _copied(saved: Any, current: Any, device: torch.device) -> Any:
+    """A copy of `saved`, each tensor on the device of its counterpart in `current`, or else on `device`.
+
+    Refuses now what would otherwise fail only when a run resumes.
+    """
     if isinstance(saved, Tensor):
-        if not isinstance(current, Tensor):
-            return saved.to(device, copy=True)
-        return saved.to(current.device, copy=True)
+        return saved.detach().to(current.device if isinstance(current, Tensor) else device, copy=True)
     if type(saved) is dict:
+        if any(type(key) not in _PLAIN for key in saved):
+            raise UserError("a method's state must have names or numbers as keys. Use named_parameters().")
         known = current if isinstance(current, dict) else {}
-        return {key: _restored(value, known.get(key), device) for key, value in saved.items()}
+        return {key: _copied(value, known.get(key), device) for key, value in saved.items()}
     if type(saved) in (list, tuple):
         known = dict(enumerate(current)) if isinstance(current, list | tuple) else {}
-        return type(saved)(_restored(value, known.get(i), device) for i, value in enumerate(saved))
-    return copy.deepcopy(saved)
+        return type(saved)(_copied(value, known.get(i), device) for i, value in enumerate(saved))
+    if type(saved) not in _PLAIN:
+        raise UserError(
+            f"a method's state cannot hold a {type(saved).__module__}.{type(saved).__name__}. "
+            "Use tensors, Python numbers and text, in plain lists and dicts."
+        )
+    return saved

@@ -94,7 +94,7 @@ class Orthogonal(Distribution):
     gain: float = 1.0
 
     def fill(self, tensor: Tensor, generator: torch.Generator) -> None:
-        torch.nn.init.orthogonal_(tensor, self.gain, generator=generator)  # type: ignore[arg-type]
+        torch.nn.init.orthogonal_(tensor, self.gain, generator=generator)
 
 
 @dataclass(frozen=True)

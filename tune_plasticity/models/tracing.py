@@ -159,7 +159,7 @@ class _Follower:
 
     def is_hidden(self, node: fx.Node) -> bool:
         """Whether anything with parameters comes after it."""
-        queue, seen = list(node.users), set()
+        queue, seen = list(node.users), set(node.users)
         while queue:
             user = queue.pop()
             if user in self.modules and next(self.modules[user].parameters(), None) is not None:
