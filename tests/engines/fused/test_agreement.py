@@ -14,14 +14,25 @@ from tune_plasticity.engines.eager import EagerLearner
 from tune_plasticity.engines.fused import FusedLearner
 from tune_plasticity.engines.fused.plan import Target, host
 
-DATA = toy_dataset()
+
+def images_like_digits(**options):
+    """Some pixels are mostly lit and others mostly dark, so a narrow network treats them in two ways."""
+    data = toy_dataset(**options)
+    flat, generator = data.x_train.reshape(len(data.x_train), -1).copy(), np.random.default_rng(0)
+    often = generator.random(flat.shape[1]) < 0.55
+    flat[:, often] |= generator.integers(-128, 128, (len(flat), often.sum())).clip(0).astype(np.uint8)
+    return replace(data, x_train=flat.reshape(data.x_train.shape), fingerprint=f"like digits {options}")
+
+
+DATA = images_like_digits()
 # 40 units take the same paths through the kernel as 100, and compile sooner.
+# Layer norm over 10 units magnifies rounding from one update to the next, so its step size is low.
 SETTINGS = {
     "large": ("mnist-large", {"width": 40, "lr": 0.05}),
     "large-ln": ("mnist-large-ln", {"width": 40, "lr": 0.1}),
     "small": ("mnist-small", {"lr": 0.05}),
-    "small-ln": ("mnist-small-ln", {"lr": 0.1}),
-    "small-ln-before": ("mnist-small-ln", {"lr": 0.1, "layer_norm": "before"}),
+    "small-ln": ("mnist-small-ln", {"lr": 0.02}),
+    "small-ln-before": ("mnist-small-ln", {"lr": 0.02, "layer_norm": "before"}),
     "sgdw": ("mnist-large-sgdw", {"width": 40, "lr": 0.02, "momentum": 0.9}),
     "adamw": ("mnist-large-adamw", {"width": 40, "lr": 1e-3}),
 }
@@ -58,13 +69,13 @@ def assert_same_weights(fused, eager):
         np.testing.assert_allclose(weight, theirs[name].detach(), rtol=1e-5, atol=tolerance, err_msg=name)
 
 
-def lend_draws(fused, eager, data, batch):
+def lend_draws(fused, eager, data, permutation, batch):
     """Have the torch engine resample units to the values that the fused engine is about to draw.
 
     A twin that makes the update with a step size of 0 shows them. Torch still picks the units by itself.
     """
     twin = FusedLearner(fused.run, data, fused.network.plan.target)
-    twin.network.permute(fused.network._permutation)
+    twin.network.permute(permutation)
     twin.load_state(fused.dump_state())
     twin.network.memory.random[:] = fused.network.memory.random
     twin.network.memory.lr[()] = 0
@@ -76,7 +87,7 @@ def lend_draws(fused, eager, data, batch):
 
 
 def train_both(run, data=DATA, target=None, updates=6):
-    """Compares after every update. Odd ones store their gradient, which takes another path than even ones."""
+    """Compares after every update. Odd ones measure their gradient, which may take another path."""
     fused, eager = FusedLearner(run, data, target), EagerLearner(run, data)
     generator, memory = np.random.default_rng(0), fused.network.memory
     permutation = generator.permutation(fused.network.plan.pixels)
@@ -85,7 +96,7 @@ def train_both(run, data=DATA, target=None, updates=6):
     for update in range(updates):
         batch = generator.choice(len(images), size)
         if run.method in ("cbp", "redo"):
-            lend_draws(fused, eager, data, batch)
+            lend_draws(fused, eager, data, permutation, batch)
         memory.correct[()] = memory.loss[()] = memory.gradient_sum[()] = 0
         fused.train(batch[None], np.array([update % 2 * 2], np.uint8))
         accuracy, loss, gradient = eager.update(images[batch], data.y_train[batch]).tolist()
@@ -102,6 +113,7 @@ def train_both(run, data=DATA, target=None, updates=6):
 @pytest.mark.parametrize("setting", SETTINGS)
 def test_the_papers_methods_in_every_setting(setting, method):
     fused = train_both(make_run(setting, method))
+    assert fused.network.plan.common == (32 if fused.network.plan.narrow else 0)
     assert (fused.network.memory.reinitialized > 0) == (method in ("cbp", "redo", "swr"))
 
 
@@ -152,12 +164,11 @@ def test_adjacent_layers_replaced_in_one_update(method):
         ((30, 30, 1), 3, "cbp", {"width": 33, "depth": 1, "batch_size": 260, "layer_norm": "before"}),
         ((4, 4, 1), 3, "base", {"width": 470, "depth": 1, "batch_size": 16}),
         ((28, 28, 1), 10, "base", {"width": 100}),
+        ((28, 28, 1), 10, "base", {}),
     ],
 )
 def test_other_shapes(shape, classes, method, values):
-    train_both(
-        make_run("small", method, **values), toy_dataset(shape=shape, classes=classes, seed=sum(shape))
-    )
+    train_both(make_run("small", method, **values), images_like_digits(shape=shape, classes=classes))
 
 
 @pytest.mark.parametrize(("cpu", "features"), [("haswell", "+avx2,+fma"), ("x86-64", "")])

@@ -29,9 +29,10 @@ class FusedLearner:
 
     def __init__(self, run: Run[Permuted], data: Dataset, target: Target | None = None) -> None:
         self.run, self.task, self._available = run, 0, len(data.x_train)
-        self.network = Network(
-            plan_for(run, math.prod(data.shape), data.classes, target or host()), packed(data)
-        )
+        target = target or host()
+        images = packed(data, target.is_narrow(run.problem.width))
+        plan = plan_for(run, len(images.places), images.common, data.classes, target)
+        self.network = Network(plan, images)
         self._set_hyperparameters()
         self._set_initial_weights()
         self._seed_method()

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -16,23 +17,46 @@ HUGE_PAGE = 2 << 20
 
 #: Bits of an update's entry in `Memory.marks`.
 KEEP_GRADIENT, MEASURE_GRADIENT = 1, 2
+#: The largest batch whose images fit in the bits of one integer.
+SPARSE_BATCH = 64
+#: Vectors of normal random numbers that are drawn together.
+DRAWN = 8
 #: Ages stop growing here, short of overflowing.
 OLDEST = 2**31 - 2
+
+
+@dataclass(frozen=True)
+class Part:
+    """Where a matrix lies among all the parameters."""
+
+    start: int
+    rows: int
+    columns: int
+    stride: int
+
+    @property
+    def stop(self) -> int:
+        return self.start + self.rows * self.stride
 
 
 class Parameters(Generic[A]):
     """One value for each parameter.
 
     A layer is `[inputs + 1, outputs]`, with its biases as the last row and its rows padded to whole vectors.
-    A norm is `[2, units]`: scales, then shifts. `flat` spans them all, and each begins at its `starts` entry.
+    The first leaves out the common pixels, whose weights are `common`, as `[outputs, pixels]`. A norm is
+    `[2, units]`: scales, then shifts. `flat` spans them all, in the order of `parts`.
     """
 
     def __init__(self, plan: Plan, offset: int, view: Callable[[int, tuple[int, ...], str], A]) -> None:
-        shapes = [(fan_in + 1, plan.padded(fan_out)) for fan_in, fan_out in itertools.pairwise(plan.sizes)]
-        shapes += [(2, plan.padded(plan.width))] * (plan.depth if plan.layer_norm != "none" else 0)
-        *self.starts, self.size = itertools.accumulate(map(math.prod, shapes), initial=0)
-        parts = [view(offset + 4 * at, shape, "f4") for at, shape in zip(self.starts, shapes, strict=True)]
-        self.layers, self.norms = parts[: plan.depth + 1], parts[plan.depth + 1 :]
+        sizes = [plan.pixels - plan.common, *plan.sizes[1:]]
+        shapes = [(plan.width, plan.common), *((n + 1, fan_out) for n, fan_out in itertools.pairwise(sizes))]
+        shapes += [(2, plan.width)] * (plan.depth if plan.layer_norm != "none" else 0)
+        self.parts, self.size = [], 0
+        for rows, columns in shapes:
+            self.parts.append(Part(self.size, rows, columns, plan.padded(columns)))
+            self.size = self.parts[-1].stop
+        self.common, *rest = (view(offset + 4 * p.start, (p.rows, p.stride), "f4") for p in self.parts)
+        self.layers, self.norms = rest[: plan.depth + 1], rest[plan.depth + 1 :]
         self.flat = view(offset, (self.size,), "f4")
 
 
@@ -48,9 +72,9 @@ class Memory(Generic[A]):
 
     def _add_arguments(self) -> None:
         new = self._new
-        # Addresses: `PackedImages.entries` and `.table`, the images to show, a mark for each update,
+        # Addresses: `PackedImages.records`, the start of each image to show, a mark for each update,
         # and where a probe leaves the last hidden layer's output.
-        self.entries, self.table, self.order, self.marks, self.features = (new("i8") for _ in range(5))
+        self.records, self.batches, self.marks, self.features = (new("i8") for _ in range(4))
         self.count = new("i8")  # of batches
         self.correct, self.loss, self.gradient_sum = new("f8"), new("f8"), new("f8")
         self.reinitialized = new("i8")
@@ -86,7 +110,10 @@ class Memory(Generic[A]):
         def each_hidden_layer(*shape: int) -> list[A]:
             return [new("f4", *shape) for _ in range(plan.depth)]
 
-        self.spans = new("i8", plan.batch, 3)  # each image's first and last entry, and the next batch's first
+        self.spans = new("i8", plan.batch, 2)  # of each image's record, less its header
+        self.upcoming = new("i8", plan.batch)  # where those of the next batch start
+        self.cursors = new("i8", plan.batch, 2)  # a byte of the record, and the row of weights it has reached
+        self.mark, self.gradient_size = new("i8"), new("f4")  # of this update
         self.labels = new("i4", images)
         self.levels = new("f4", 256)  # pixel values, divided by 255
         self.sums = new("f4", images, units)  # the first layer's output, by image
@@ -101,11 +128,12 @@ class Memory(Generic[A]):
         self.deltas = [new("f4", size, images) for size in fan_outs]
         self.deltas_by_image = [new("f4", images, size) for size in fan_outs]
         self.utility = new("f4", units)
-        self.draws = new("f4", plan.padded(max(plan.pixels, plan.width)) + plan.lanes)
+        self.draws = new("f4", max(plan.pixels, plan.width) + DRAWN * plan.lanes)
         self.peaks = new("f4", plan.depth, plan.width, images)  # of each unit's output during a probe
-        # For each pixel, the images of the batch in which it is lit, as image × 256 + value.
-        self.lit = new("i4", plan.padded(plan.pixels + 1))
-        self.lit_in = new("u2" if plan.batch <= 256 else "i4", plan.pixels + 1, plan.batch)
+        self.by_pixel = new("u1", plan.pixels + 1, images)
+        # Scratch for `sparse_product`: each row's non-zeros as bits, and the rows that have each number of them.
+        rows, counts = max(plan.pixels, plan.width) + 1, min(plan.batch, SPARSE_BATCH) + 1
+        self.row_bits, self.queues, self.queued = new("i8", rows), new("i4", counts, rows), new("i8", counts)
 
     def _new(self, dtype: str, *shape: int) -> A:
         return self._view(self._reserve(np.dtype(dtype).itemsize * math.prod(shape)), shape, dtype)

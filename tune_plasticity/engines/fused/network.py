@@ -19,8 +19,9 @@ class Network:
     def __init__(self, plan: Plan, images: PackedImages) -> None:
         self.plan, self._images, self._library = plan, images, compiler.load(plan)
         self.memory, self._address = allocate(plan)
-        self.memory.entries[()], self.memory.table[()] = images.entries.ctypes.data, images.table.ctypes.data
-        self._permutation = np.arange(plan.pixels)
+        self.memory.records[()] = images.records.ctypes.data
+        self._inputs = np.argsort(images.places)  # the network's input at each place
+        self._places = images.places  # and the reverse
 
     @property
     def lasting(self) -> list[Parameters[np.ndarray]]:
@@ -29,39 +30,48 @@ class Network:
 
     def read(self, parameters: Parameters[np.ndarray]) -> Tensors:
         """Copies, under the names of `models.mlp.MLP`."""
-        views = self._views(parameters)
-        views[_FIRST] = views[_FIRST].T[self._permutation].T
-        return {name: view.copy() for name, view in views.items()}
+        tensors = {name: view.copy() for name, view in self._views(parameters).items() if name != _FIRST}
+        return {_FIRST: self._read_first(parameters)} | tensors
 
     def write(self, parameters: Parameters[np.ndarray], tensors: Mapping[str, np.ndarray]) -> None:
+        self._write_first(parameters, tensors[_FIRST])
         for name, view in self._views(parameters).items():
-            view.T[self._permutation if name == _FIRST else slice(None)] = tensors[name].T
+            if name != _FIRST:
+                view[:] = tensors[name]
+
+    def _read_first(self, parameters: Parameters[np.ndarray]) -> np.ndarray:
+        listed = parameters.layers[0][:-1, : self.plan.width].T
+        return np.hstack([parameters.common, listed]).take(self._places, axis=1)
+
+    def _write_first(self, parameters: Parameters[np.ndarray], weight: np.ndarray) -> None:
+        common, listed = np.hsplit(weight.take(self._inputs, axis=1), [self.plan.common])
+        parameters.common[:], parameters.layers[0][:-1, : self.plan.width] = common, listed.T
 
     def _views(self, parameters: Parameters[np.ndarray]) -> Tensors:
+        """The first layer's weight is only its listed pixels here."""
         views = {}
         for i, (layer, fan_out) in enumerate(zip(parameters.layers, self.plan.sizes[1:], strict=True)):
-            views[f"layers.{i}.weight"], views[f"layers.{i}.bias"] = (
-                layer[:-1, :fan_out].T,
-                layer[-1, :fan_out],
-            )
+            views[f"layers.{i}.weight"] = layer[:-1, :fan_out].T
+            views[f"layers.{i}.bias"] = layer[-1, :fan_out]
         for i, norm in enumerate(parameters.norms):
             views[f"norms.{i}.weight"], views[f"norms.{i}.bias"] = norm[:, : self.plan.width]
         return views
 
     @property
     def parameter_count(self) -> int:
-        return sum(view.size for view in self._views(self.memory.weights).values())
+        return sum(part.rows * part.columns for part in self.memory.weights.parts)
 
     def weight_magnitude(self) -> float:
-        views = self._views(self.memory.weights).values()
+        views = [self.memory.weights.common, *self._views(self.memory.weights).values()]
         return math.fsum(np.abs(view).sum(dtype=np.float64) for view in views) / self.parameter_count
 
     def permute(self, permutation: np.ndarray) -> None:
         """From now on, input i is pixel `permutation[i]`. The weights move, and the images stay."""
-        for parameters in self.lasting:
-            rows = parameters.layers[0]
-            rows[permutation] = rows[self._permutation]
-        self._permutation = permutation
+        weights = [self._read_first(parameters) for parameters in self.lasting]
+        self._places = self._images.places[permutation]
+        self._inputs[self._places] = np.arange(len(permutation))
+        for parameters, weight in zip(self.lasting, weights, strict=True):
+            self._write_first(parameters, weight)
 
     def train(self, batches: np.ndarray, marks: np.ndarray) -> None:
         """One update for each row of image indices. `marks` has `KEEP_GRADIENT` and `MEASURE_GRADIENT` bits."""
@@ -82,11 +92,6 @@ class Network:
         return self.memory.peaks[:, :, : plan.batch].max(axis=2), by_unit[:, : len(images)]
 
     def _call(self, name: str, batches: np.ndarray) -> None:
-        batches = np.ascontiguousarray(batches, np.int64)
-        # Compiled code checks no bounds.
-        if batches.shape[1:] != (self.plan.batch,) or batches.view(np.uint64).max() >= len(
-            self._images.table
-        ):
-            raise IndexError(f"batches must be rows of {self.plan.batch} indices of training images")
-        self.memory.order[()], self.memory.count[()] = batches.ctypes.data, len(batches)
+        starts = self._images.starts.take(batches.reshape(len(batches), self.plan.batch))
+        self.memory.batches[()], self.memory.count[()] = starts.ctypes.data, len(starts)
         self._library.call(name, self._address)

@@ -1,4 +1,4 @@
-"""What a kernel is specialized for. Step sizes, rates and thresholds are not here: they are read at run time."""
+"""What a kernel is specialized for. Step sizes, rates and thresholds it reads at run time."""
 
 import functools
 from dataclasses import dataclass
@@ -40,6 +40,10 @@ class Target:
     def registers(self) -> int:
         return 32 if self.arm or self.has("avx512f") else 16
 
+    def is_narrow(self, width: int) -> bool:
+        """Whether a layer is so narrow that finding its zero inputs costs about as much as multiplying them."""
+        return width <= 2 * self.lanes
+
 
 @functools.cache
 def host() -> Target:
@@ -54,6 +58,7 @@ def host() -> Target:
 class Plan:
     target: Target
     pixels: int
+    common: int  # how many of them are `PackedImages.common`
     classes: int
     width: int
     depth: int
@@ -61,7 +66,7 @@ class Plan:
     layer_norm: Literal["none", "after", "before"]
     rule: Rule
     shrink: Literal["none", "zero", "anchor"]  # what decay pulls the parameters towards
-    extra: Literal["none", "noise", "clip", "cbp", "redo"]
+    extra: Literal["none", "noise", "clip", "cbp", "redo", "swr"]
 
     @property
     def lanes(self) -> int:
@@ -71,19 +76,30 @@ class Plan:
     def sizes(self) -> list[int]:
         return [self.pixels, *[self.width] * self.depth, self.classes]
 
+    @property
+    def narrow(self) -> bool:
+        return self.target.is_narrow(self.width)
+
     def padded(self, count: int) -> int:
         """`count`, rounded up to whole vectors."""
         return -(-count // self.lanes) * self.lanes
 
 
-def plan_for(run: Run[Permuted], pixels: int, classes: int, target: Target) -> Plan:
+def plan_for(run: Run[Permuted], pixels: int, common: int, classes: int, target: Target) -> Plan:
     problem = run.problem
     rule: Rule = "momentum" if problem.momentum else problem.optimizer
     shrinks = {"l2": "zero", "shrink_perturb": "zero", "upgd": "zero", "l2_init": "anchor"}
-    extras = {"shrink_perturb": "noise", "weight_clipping": "clip", "cbp": "cbp", "redo": "redo"}
+    extras = {
+        "shrink_perturb": "noise",
+        "weight_clipping": "clip",
+        "cbp": "cbp",
+        "redo": "redo",
+        "swr": "swr",
+    }
     return Plan(
         target,
         pixels,
+        common,
         classes,
         problem.width,
         problem.depth,

@@ -1,6 +1,6 @@
-"""Selective weight reinitialization and the full reset. They act so seldom that NumPy serves, between kernel calls.
+"""Selective weight reinitialization and the full reset, as `methods.swr` and `methods.reset` define them.
 
-`methods.swr` and `methods.reset` are the definitions.
+They act so seldom that NumPy serves, between calls of the kernel.
 """
 
 import numpy as np

@@ -8,6 +8,7 @@ from llvmlite import ir
 from tune_plasticity.engines.fused.kernel import first_layer, network, step, units
 from tune_plasticity.engines.fused.kernel.ir import (
     BYTES,
+    F64,
     I32,
     I64,
     Array,
@@ -23,7 +24,7 @@ from tune_plasticity.engines.fused.kernel.ir import (
     when,
 )
 from tune_plasticity.engines.fused.kernel.vectors import each_vector, maximum
-from tune_plasticity.engines.fused.memory import MEASURE_GRADIENT, Memory
+from tune_plasticity.engines.fused.memory import KEEP_GRADIENT, MEASURE_GRADIENT, Memory
 from tune_plasticity.engines.fused.plan import Plan
 
 
@@ -35,7 +36,7 @@ def updates(m: Memory[Array]) -> None:
         network.forward(m)
         call(network.linear, m, plan.depth)
         call(network.score, m)
-        with when((m.loss[()] < math.inf).equals(0)):
+        with when(~(m.loss[()] < math.inf)):
             leave()
         network.backward(m)
 
@@ -46,18 +47,16 @@ def updates(m: Memory[Array]) -> None:
             for layer in reversed(range(plan.depth)):
                 call(units.cbp if plan.extra == "cbp" else units.redo, m, layer)
 
+        m.mark[()], m.gradient_size[()] = marks[batch], 0
+        step.gradients(m, "store" if plan.rule == "upgd" else "step")
         if plan.rule == "upgd":
-            step.gradients(m, "store")
             call(step.upgd, m)
-        else:
-            with when(marks[batch].equals(0)):
-                step.gradients(m, "step")
-            with when(marks[batch] > 0):
-                step.gradients(m, "store")
-                call(step.step_stored, m, 0, m.weights.size)
-        with when((marks[batch] & MEASURE_GRADIENT) > 0):
-            call(step.measure_gradient, m)
+        with when((m.mark[()] & MEASURE_GRADIENT) > 0):
+            m.gradient_sum[()] += m.gradient_size[()].to(F64)
 
+        if plan.extra == "swr":
+            with when((m.mark[()] & KEEP_GRADIENT) > 0):
+                step.gradients(m, "store")
         if plan.extra in ("noise", "clip"):
             call(step.perturb if plan.extra == "noise" else step.clip, m)
 

@@ -1,11 +1,12 @@
-"""exp, log and normal random numbers on whole vectors, accurate to float32 rounding or nearly."""
+"""exp and log on whole vectors, accurate to float32 rounding, and normal random numbers."""
 
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
-from tune_plasticity.engines.fused.kernel.ir import F32, I32, Array, Value, Variable, fma, intrinsic, vector
-from tune_plasticity.engines.fused.kernel.vectors import maximum, minimum
+from tune_plasticity.engines.fused.kernel.ir import F32, I32, Array, Value, Variable, fma, intrinsic
+from tune_plasticity.engines.fused.kernel.vectors import join, maximum, minimum, split
+from tune_plasticity.engines.fused.memory import DRAWN
 
 _ONE = 0x3F800000  # the bits of 1.0
 _ROOT_HALF = 0x3F3504F3  # and of √½
@@ -18,8 +19,8 @@ def sqrt(x: Value) -> Value:
 
 def _polynomial(x: Value, coefficients: Sequence[float]) -> Value:
     """Coefficients go from the constant term up."""
-    result = vector(coefficients[-1])
-    for coefficient in reversed(coefficients[:-1]):
+    result = fma(x, coefficients[-1], coefficients[-2])
+    for coefficient in reversed(coefficients[:-2]):
         result = fma(result, x, coefficient)
     return result
 
@@ -59,17 +60,17 @@ class Normals:
             word.value = value
         return a + d
 
-    def pair(self, std: Value) -> tuple[Value, Value]:
-        """Two independent vectors from N(0, std²)."""
-        first, second = self._bits(), self._bits()
+    def draw(self, std: Value) -> list[Value]:
+        """`DRAWN` vectors from N(0, std²). They are computed as one long vector, to overlap their latencies."""
+        first, second = (join([self._bits() for _ in range(DRAWN // 2)]) for _ in range(2))
         uniform = fma((first >> 1).to(F32), 2.0**-31, 2.0**-32)
         radius = sqrt(abs(log(uniform))) * (std * math.sqrt(2))
         # An angle within a quarter turn of zero, where short series do; a spare bit mirrors it.
         angle = (second << 1).to(F32) * (math.pi / 2**32)
         square = angle * angle
-        sine = angle * _polynomial(square, [(-1) ** k / math.factorial(2 * k + 1) for k in range(5)])
+        sine = angle * _polynomial(square, [(-1) ** k / math.factorial(2 * k + 1) for k in range(4)])
         cosine = _polynomial(square, [(-1) ** k / math.factorial(2 * k) for k in range(5)])
-        return radius * sine, radius * (cosine.bits_as(I32) ^ (second & _SIGN)).bits_as(F32)
+        return split(radius * sine) + split(radius * (cosine.bits_as(I32) ^ (second & _SIGN)).bits_as(F32))
 
 
 @contextmanager

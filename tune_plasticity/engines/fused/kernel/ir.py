@@ -16,7 +16,7 @@ from tune_plasticity.engines.fused.plan import Target
 
 F32, F64, I32, I64 = ir.FloatType(), ir.DoubleType(), ir.IntType(32), ir.IntType(64)
 BYTES = ir.IntType(8).as_pointer()
-_STORED = {"f4": F32, "f8": F64, "i4": I32, "i8": I64, "u1": ir.IntType(8), "u2": ir.IntType(16)}
+_STORED = {"f4": F32, "f8": F64, "i4": I32, "i8": I64, "u1": ir.IntType(8)}
 
 
 @dataclass(frozen=True)
@@ -77,6 +77,9 @@ class Value:
     def __neg__(self) -> "Value":
         return Value(builder().fneg(self.raw))
 
+    def __invert__(self) -> "Value":
+        return Value(builder().not_(self.raw))
+
     def __abs__(self) -> "Value":
         return intrinsic("fabs", self)
 
@@ -84,18 +87,28 @@ class Value:
         raise TypeError("this is known only at run time: use `when` or `where`")
 
     def to(self, kind: ir.Type) -> "Value":
-        """The same number in another type. Integers are taken as signed, and truth values as 0 or 1."""
+        """The same number in another type. Integers of under 32 bits are unsigned."""
         old, new = element(self.raw.type), self._shaped(kind)
         if self.is_float:
             how = "fptosi" if isinstance(kind, ir.IntType) else "fpext" if kind == F64 else "fptrunc"
         elif isinstance(kind, ir.IntType):
             how = "trunc" if kind.width < old.width else "zext" if old.width < 32 else "sext"
         else:
-            how = "uitofp" if old.width == 1 else "sitofp"
+            how = "uitofp" if old.width < 32 else "sitofp"
         return Value(getattr(builder(), how)(self.raw, new))
 
     def bits_as(self, kind: ir.Type) -> "Value":
         return Value(builder().bitcast(self.raw, self._shaped(kind)))
+
+    def as_bits(self) -> "Value":
+        """A vector of truth values as one integer, with lane 0 in the lowest bit."""
+        return Value(builder().bitcast(self.raw, ir.IntType(self.raw.type.count))).to(I64)
+
+    def count_ones(self) -> "Value":
+        return intrinsic("ctpop", self)
+
+    def trailing_zeros(self) -> "Value":
+        return external("llvm.cttz.i64", I64, self.raw, ir.IntType(1)(1))
 
     def _shaped(self, kind: ir.Type) -> ir.Type:
         return ir.VectorType(kind, self.raw.type.count) if isinstance(self.raw.type, ir.VectorType) else kind
@@ -181,19 +194,24 @@ class Variable:
         builder().store(new.raw, self.slot)
 
 
-def loop(start: Index, stop: Index, step: int = 1) -> Iterator[Value]:
-    """`range` at run time. The body of the `for` is emitted once, so never `break` out of it."""
-    counter = Variable(scalar(start))
+def repeat(condition: Callable[[], Value]) -> Iterator[None]:
+    """`while` at run time. The body of the `for` is emitted once, so never `break` out of it."""
     test, body, done = (builder().append_basic_block() for _ in range(3))
     builder().branch(test)
     builder().position_at_end(test)
-    index = counter.value
-    builder().cbranch((index < stop).raw, body, done)
+    builder().cbranch(condition().raw, body, done)
     builder().position_at_end(body)
-    yield index
-    counter.value = index + step
+    yield
     builder().branch(test)
     builder().position_at_end(done)
+
+
+def loop(start: Index, stop: Index, step: int = 1) -> Iterator[Value]:
+    """`range` at run time."""
+    counter = Variable(scalar(start))
+    for _ in repeat(lambda: counter.value < stop):
+        yield counter.value
+        counter.value += step
 
 
 def when(condition: Value) -> AbstractContextManager[Any]:
@@ -235,8 +253,9 @@ class Array:
         builder().store(scalar(value, kind).to(kind).raw, self.pointer(index))
 
     def prefetch(self, *index: Index) -> None:
+        """Into the second-level cache, which can wait for more lines at once than the first."""
         pointer = builder().bitcast(self.pointer(index), BYTES)
-        external("llvm.prefetch.p0", ir.VoidType(), pointer, I32(0), I32(3), I32(1))
+        external("llvm.prefetch.p0", ir.VoidType(), pointer, I32(0), I32(2), I32(1))
 
 
 class _Vectors:
@@ -248,10 +267,10 @@ class _Vectors:
         return builder().bitcast(self.array.pointer(index), kind.as_pointer())
 
     def __getitem__(self, index: Index | tuple[Index, ...]) -> Value:
-        return Value(builder().load(self._pointer(index), align=4))
+        return Value(builder().load(self._pointer(index), align=1))
 
     def __setitem__(self, index: Index | tuple[Index, ...], value: Operand) -> None:
-        builder().store(vector(value, _STORED[self.array.dtype]).raw, self._pointer(index), align=4)
+        builder().store(vector(value, _STORED[self.array.dtype]).raw, self._pointer(index), align=1)
 
 
 def _memory() -> ir.Value:

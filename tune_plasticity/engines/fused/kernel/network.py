@@ -33,7 +33,9 @@ LAYER_NORM_EPSILON = 1e-5
 
 def forward(m: Memory[Array]) -> None:
     """Every hidden layer's output."""
-    call(first_layer.multiply, m)
+    call(first_layer.multiply_lit, m)
+    if m.plan.common:
+        call(first_layer.multiply_common, m)
     for layer in range(m.plan.depth):
         call(linear, m, layer)
         if m.plan.layer_norm != "none":
@@ -52,7 +54,12 @@ def linear(m: Memory[Array], layer: int) -> None:
             m.active[layer].v[unit, images] = maximum(sums, 0)
 
     if layer == 0:
-        transpose(plan.batch, plan.width, lambda image, units: m.sums.v[image, units], finish)
+        transpose(
+            plan.batch,
+            plan.width,
+            lambda image, units: m.sums.v[image, units] * first_layer.PIXEL_SCALE,
+            finish,
+        )
     else:
         inputs, shape = m.outputs[layer - 1], (plan.sizes[layer + 1], plan.width + 1, plan.batch)
         product(shape, lambda unit, k: weights[k, unit], lambda k, images: inputs.v[k, images], finish)

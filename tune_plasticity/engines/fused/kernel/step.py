@@ -2,23 +2,27 @@
 
 import math
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 from tune_plasticity.engines.fused.kernel import first_layer
 from tune_plasticity.engines.fused.kernel.functions import exp, normals, sqrt
 from tune_plasticity.engines.fused.kernel.ir import (
     F32,
-    F64,
     Array,
     Index,
     Value,
     Variable,
     call,
     fma,
+    leave,
     loop,
     vector,
+    when,
     where,
 )
+from tune_plasticity.engines.fused.kernel.sparse import sparse_product
 from tune_plasticity.engines.fused.kernel.vectors import (
+    Finish,
     across,
     below,
     blocks,
@@ -28,7 +32,7 @@ from tune_plasticity.engines.fused.kernel.vectors import (
     product,
     row_sum,
 )
-from tune_plasticity.engines.fused.memory import Memory
+from tune_plasticity.engines.fused.memory import DRAWN, MEASURE_GRADIENT, SPARSE_BATCH, Memory, Part
 
 ADAM_EPSILON = 1e-8
 
@@ -74,78 +78,101 @@ def _optimizer(m: Memory[Array]) -> Sink:
     return {"sgd": sgd, "momentum": momentum, "adamw": adamw}[m.plan.rule]
 
 
-def _sink(m: Memory[Array], use: str) -> Sink:
-    return _optimizer(m) if use == "step" else m.gradient.flat.v.__setitem__
+@contextmanager
+def _sink(m: Memory[Array], use: str) -> Iterator[Sink]:
+    """Either "store" a gradient, or "step" along it straight from the registers and add up its size."""
+    if use == "store":
+        yield m.gradient.flat.v.__setitem__
+        return
+    optimizer, size = _optimizer(m), Variable(vector(0))
+
+    def sink(at: Index, gradient: Value) -> None:
+        size.value += abs(gradient)
+        optimizer(at, gradient)
+
+    yield sink
+    m.gradient_size[()] += across(size.value)
 
 
-def _span(m: Memory[Array], part: int) -> tuple[int, int]:
-    """The flat indices of a layer, or past the last layer, of all the norms."""
-    starts = [*m.weights.starts, m.weights.size]
-    return starts[part], starts[part + 1] if part <= m.plan.depth else m.weights.size
+def _into(part: Part, sink: Sink) -> Finish:
+    return lambda row, column, gradient: sink(part.start + row * part.stride + column, gradient)
 
 
-def layer_gradient(m: Memory[Array], layer: int, use: str) -> None:
-    """Compute a layer's gradient, and either "store" it or "step" along it straight from the registers."""
-    plan, sink = m.plan, _sink(m, use)
+def _only_descends(m: Memory[Array], use: str) -> bool:
+    """Whether a weight without a gradient stays as it is."""
+    return use == "step" and m.plan.rule == "sgd" and m.plan.shrink == "none"
 
-    def finish(row: Index, column: Index, gradient: Value) -> None:
-        sink(m.weights.starts[layer] + row * m.weights.layers[layer].shape[1] + column, gradient)
 
-    if layer == 0:
-        skip_dark = use == "step" and plan.rule == "sgd" and plan.shrink == "none"
-        first_layer.gradient_rows(m, finish, skip_dark)
-    else:
-        inputs, deltas = m.outputs[layer - 1], m.deltas_by_image[layer]
-        shape = (plan.width + 1, plan.batch, plan.sizes[layer + 1])
-        product(shape, lambda row, image: inputs[row, image], lambda image, at: deltas.v[image, at], finish)
+def _suits_sparse(m: Memory[Array], layer: int) -> bool:
+    return not m.plan.target.is_narrow(m.plan.sizes[layer + 1]) and m.plan.batch <= SPARSE_BATCH
+
+
+def common_gradient(m: Memory[Array], use: str) -> None:
+    with _sink(m, use) as sink:
+        first_layer.common_gradient(m, _into(m.weights.parts[0], sink))
+
+
+def wide_gradient(m: Memory[Array], use: str) -> None:
+    with _sink(m, use) as sink:
+        first_layer.lit_gradient(m, _into(m.weights.parts[1], sink), _only_descends(m, use))
 
 
 def narrow_gradient(m: Memory[Array], use: str) -> None:
-    """`layer_gradient` for a first layer with short rows."""
-    start, stop = _span(m, 0)
-    if use == "step" and m.plan.rule == "sgd":
-        if m.plan.shrink != "none":
-            shrunk = _shrink(m)
-            for at in each_vector(stop):
-                m.weights.flat.v[at] = shrunk(at)
-        first_layer.add_gradient(m, m.weights.layers[0], -m.lr[()].to(F32))
-    elif use == "step":
-        call(narrow_gradient, m, "store")
-        call(step_stored, m, start, stop)
-    else:
-        for at in each_vector(stop):
+    part = m.weights.parts[1]
+    if use == "store":
+        for at in loop(part.start, part.stop, m.plan.lanes):
             m.gradient.flat.v[at] = 0
-        first_layer.add_gradient(m, m.gradient.layers[0], 1)
+        first_layer.add_lit_gradient(m, m.gradient.layers[0], 1)
+        return
+    if m.plan.rule == "sgd":
+        with when((m.mark[()] & MEASURE_GRADIENT).equals(0)):  # the gradient need never be whole
+            if not _only_descends(m, use):
+                shrunk = _shrink(m)
+                for at in loop(part.start, part.stop, m.plan.lanes):
+                    m.weights.flat.v[at] = shrunk(at)
+            first_layer.add_lit_gradient(m, m.weights.layers[0], -m.lr[()].to(F32))
+            leave()
+    call(narrow_gradient, m, "store")
+    call(step_stored, m, part.start, part.stop)
+
+
+def layer_gradient(m: Memory[Array], layer: int, use: str) -> None:
+    part, inputs, deltas = m.weights.parts[layer + 1], m.outputs[layer - 1], m.deltas_by_image[layer]
+    left, right = (lambda row, image: inputs[row, image]), (lambda image, at: deltas.v[image, at])
+    with _sink(m, use) as sink:
+        if m.plan.layer_norm == "after" or not _suits_sparse(m, layer):
+            product((part.rows, m.plan.batch, part.columns), left, right, _into(part, sink))
+        else:  # the inputs come straight from a ReLU
+            skip = _only_descends(m, use)
+            sparse_product(m, layer, lambda row, at: inputs.v[row, at] > 0, left, _into(part, sink), skip)
 
 
 def gradients(m: Memory[Array], use: str) -> None:
-    if first_layer.is_narrow(m):
+    if m.plan.common:
+        call(common_gradient, m, use)
+    if not _suits_sparse(m, 0):
         call(narrow_gradient, m, use)
     else:
-        call(first_layer.sort_by_pixel, m)
-        call(layer_gradient, m, 0, use)
+        call(first_layer.unpack_by_pixel, m)
+        call(wide_gradient, m, use)
     for layer in range(1, m.plan.depth + 1):
         call(layer_gradient, m, layer, use)
     if use == "step" and m.weights.norms:  # the backward pass has stored theirs
-        call(step_stored, m, *_span(m, m.plan.depth + 1))
+        call(step_stored, m, m.weights.parts[-m.plan.depth].start, m.weights.size)
 
 
 def step_stored(m: Memory[Array], start: int, stop: int) -> None:
-    sink = _optimizer(m)
-    for at in loop(start, stop, m.plan.lanes):
-        sink(at, m.gradient.flat.v[at])
-
-
-def measure_gradient(m: Memory[Array]) -> None:
-    m.gradient_sum[()] += row_sum(m.gradient.size, lambda at: abs(m.gradient.flat.v[at])).to(F64)
+    with _sink(m, "step") as sink:
+        for at in loop(start, stop, m.plan.lanes):
+            sink(at, m.gradient.flat.v[at])
 
 
 def _with_noise(m: Memory[Array]) -> Iterator[tuple[Index, Value]]:
     """Every flat index of a vector of parameters, with fresh noise for it. Padding gets some too, unread."""
     lanes, std = m.plan.lanes, m.noise[()].to(F32)
     with normals(m.random) as generator:
-        for first, length in blocks(m.weights.size // lanes, 4):
-            draws = [draw for _ in range(0, length, 2) for draw in generator.pair(std)]
+        for first, length in blocks(m.weights.size // lanes, DRAWN):
+            draws = generator.draw(std)
             for i in range(length):
                 yield (first + i) * lanes, draws[i]
 
@@ -156,15 +183,17 @@ def perturb(m: Memory[Array]) -> None:
 
 
 def clip(m: Memory[Array]) -> None:
-    for layer in range(m.plan.depth + 1):
+    for part, layer in zip(m.weights.parts, [0, *range(m.plan.depth + 1)], strict=False):
         bound = m.bounds[layer]
-        for at in loop(*_span(m, layer), m.plan.lanes):
+        for at in loop(part.start, part.stop, m.plan.lanes):
             m.weights.flat.v[at] = minimum(maximum(m.weights.flat.v[at], -bound), bound)
 
 
 def upgd(m: Memory[Array]) -> None:
     """The whole of UPGD's step, from the stored gradient."""
     weights, gradient, utility = m.weights.flat, m.gradient.flat, m.averages[0].flat
+    with when((m.mark[()] & MEASURE_GRADIENT) > 0):
+        m.gradient_size[()] = row_sum(m.gradient.size, lambda at: abs(gradient.v[at]))
     top = _update_utility(m)
     scale = where(top.equals(0), 0, 1 / top) / (1 - m.powers[0]).to(F32)
     shrunk, rate = _shrink(m), (-2 * m.lr[()]).to(F32)
@@ -175,18 +204,16 @@ def upgd(m: Memory[Array]) -> None:
 
 def _update_utility(m: Memory[Array]) -> Value:
     """Returns the greatest utility in the network."""
-    plan, utility = m.plan, m.averages[0].flat
+    utility = m.averages[0].flat
     beta, gain = m.beta1[()].to(F32), (1 - m.beta1[()]).to(F32)
     top = Variable(vector(-math.inf))
-    columns = [*plan.sizes[1:], *[plan.width] * len(m.weights.norms)]
-    for start, part, count in zip(m.weights.starts, m.weights.layers + m.weights.norms, columns, strict=True):
-        for row in loop(start, start + math.prod(part.shape), part.shape[1]):
+    for part in filter(lambda part: part.columns, m.weights.parts):
+        for row in loop(part.start, part.stop, part.stride):
             row_top = Variable(vector(-math.inf))
-            for column in each_vector(count):
+            for column in each_vector(part.columns):
                 at = row + column
-                utility.v[at] = new = fma(
-                    m.gradient.flat.v[at] * m.weights.flat.v[at], -gain, utility.v[at] * beta
-                )
-                row_top.value = where(below(column, count), maximum(row_top.value, new), row_top.value)
+                new = fma(m.gradient.flat.v[at] * m.weights.flat.v[at], -gain, utility.v[at] * beta)
+                utility.v[at] = new
+                row_top.value = where(below(column, part.columns), maximum(row_top.value, new), row_top.value)
             top.value = maximum(top.value, row_top.value)
     return across(top.value, maximum)

@@ -17,7 +17,7 @@ from tune_plasticity.engines.fused.kernel.ir import (
     where,
 )
 from tune_plasticity.engines.fused.kernel.vectors import across, below, each_vector, minimum, row_sum
-from tune_plasticity.engines.fused.memory import OLDEST, Memory
+from tune_plasticity.engines.fused.memory import DRAWN, OLDEST, Memory
 from tune_plasticity.models.mlp_weights import initial_std
 
 
@@ -34,11 +34,15 @@ def _mean_outgoing(m: Memory[Array], layer: int, unit: Index) -> Value:
 def _replace(m: Memory[Array], layer: int, unit: Value) -> None:
     fan_in, lanes, incoming = m.plan.sizes[layer], m.plan.lanes, m.weights.layers[layer]
     with normals(m.random) as generator:
-        for at in loop(0, fan_in, 2 * lanes):
-            m.draws.v[at], m.draws.v[at + lanes] = generator.pair(scalar(initial_std(fan_in), F32))
-    for row in loop(0, fan_in):
-        incoming[row, unit] = m.draws[row]
-    incoming[fan_in, unit] = 0
+        for at in loop(0, fan_in, DRAWN * lanes):
+            for i, draws in enumerate(generator.draw(scalar(initial_std(fan_in), F32))):
+                m.draws.v[at + i * lanes] = draws
+    common = m.plan.common if layer == 0 else 0
+    for at in each_vector(common):
+        m.weights.common.v[unit, at] = m.draws.v[at]
+    for row in loop(0, fan_in - common):
+        incoming[row, unit] = m.draws[common + row]
+    incoming[fan_in - common, unit] = 0
     for at in each_vector(m.plan.sizes[layer + 2]):
         m.weights.layers[layer + 1].v[unit, at] = 0
     if m.weights.norms:

@@ -1,5 +1,6 @@
 """Loops over vectors: sums, transposes and the register-tiled matrix product."""
 
+import itertools
 from collections.abc import Callable, Iterator
 
 from llvmlite import ir
@@ -19,6 +20,11 @@ from tune_plasticity.engines.fused.kernel.ir import (
     where,
 )
 
+#: Takes each vector of a result, as (row, column, values), while it is still in a register.
+Finish = Callable[[Index, Index, Value], None]
+#: Gives what a matrix holds at (row, column).
+Read = Callable[[Index, Index], Value]
+
 
 def maximum(a: Value, b: Operand) -> Value:
     """NaN if `a` is, so that a divergence reaches the loss."""
@@ -29,10 +35,13 @@ def minimum(a: Value, b: Operand) -> Value:
     return where(a > b, b, a)
 
 
+def lane_numbers() -> Value:
+    return Value(ir.Constant(ir.VectorType(I32, target().lanes), list(range(target().lanes))))
+
+
 def below(start: Index, count: int) -> Value:
     """Which lanes of the vector at `start` are real, and not padding, in a row of `count` values."""
-    lanes = Value(ir.Constant(ir.VectorType(I32, target().lanes), list(range(target().lanes))))
-    return lanes + (start.to(I32) if isinstance(start, Value) else start) < count
+    return lane_numbers() + (start.to(I32) if isinstance(start, Value) else start) < count
 
 
 def each_vector(count: int) -> Iterator[Value]:
@@ -56,6 +65,27 @@ def even_size(total: int, most: int) -> int:
     return -(-total // -(-total // most))
 
 
+def strips(columns: int, most: int) -> Iterator[list[Index]]:
+    """The starts of a row's vectors, at most `most` at a time."""
+    lanes = target().lanes
+    vectors = -(-columns // lanes)
+    for first, length in blocks(vectors, even_size(vectors, most)):
+        yield [(first + j) * lanes for j in range(length)]
+
+
+def join(vectors: list[Value]) -> Value:
+    """One long vector from a power of two of them."""
+    while len(vectors) > 1:
+        pairs = zip(vectors[::2], vectors[1::2], strict=True)
+        vectors = [shuffle(a, b, range(2 * a.raw.type.count)) for a, b in pairs]
+    return vectors[0]
+
+
+def split(long: Value) -> list[Value]:
+    lanes = target().lanes
+    return [shuffle(long, long, range(at, at + lanes)) for at in range(0, long.raw.type.count, lanes)]
+
+
 def across(value: Value, combine: Callable[[Value, Value], Value] = Value.__add__) -> Value:
     """The sum, or another fold, of a vector's lanes."""
     lanes = target().lanes
@@ -63,6 +93,17 @@ def across(value: Value, combine: Callable[[Value, Value], Value] = Value.__add_
         lanes //= 2
         value = combine(shuffle(value, value, range(lanes)), shuffle(value, value, range(lanes, 2 * lanes)))
     return Value(builder().extract_element(value.raw, I32(0)))
+
+
+def sums_of(vectors: list[Value]) -> Value:
+    """A vector whose lane i is the sum of the lanes of `vectors[i]`."""
+    lanes = target().lanes
+    for _ in range(lanes.bit_length() - 1):
+        pairs = itertools.zip_longest(vectors[::2], vectors[1::2], fillvalue=vector(0))
+        vectors = [
+            shuffle(a, b, range(0, 2 * lanes, 2)) + shuffle(a, b, range(1, 2 * lanes, 2)) for a, b in pairs
+        ]
+    return vectors[0]
 
 
 def total(count: int, term: Callable[[Index], Value]) -> Value:
@@ -80,12 +121,7 @@ def row_sum(count: int, term: Callable[[Index], Value]) -> Value:
     return across(total(-(-count // lanes), lambda i: term(i * lanes)))
 
 
-def transpose(
-    rows: int,
-    columns: int,
-    read: Callable[[Index, Index], Value],
-    write: Callable[[Index, Index, Value], None],
-) -> None:
+def transpose(rows: int, columns: int, read: Read, write: Finish) -> None:
     """Read vectors at (row, column) and write them at (column, row). Padding is written as zero."""
     lanes = target().lanes
     low = [i // 2 + i % 2 * lanes for i in range(lanes)]
@@ -100,32 +136,26 @@ def transpose(
                 write(column + i, row, tile[i])
 
 
-def product(
-    shape: tuple[int, int, int],
-    left: Callable[[Index, Index], Value],
-    right: Callable[[Index, Index], Value],
-    finish: Callable[[Index, Index, Value], None],
-) -> None:
+def product(shape: tuple[int, int, int], left: Read, right: Read, finish: Finish, widest: int = 0) -> None:
     """A matrix product of `shape` (rows, inner, columns), a tile of registers at a time.
 
-    `left(row, k)` gives a number and `right(k, column)` a vector. `finish(row, column, sums)` gets each vector
-    of the result while it is still in a register.
+    `left` gives numbers and `right` vectors. A tile is at most `widest` vectors wide.
     """
     rows, inner, columns = shape
-    lanes, registers = target().lanes, target().registers
-    vectors = -(-columns // lanes)
-    wide = even_size(vectors, registers // 4 - 1)
-    tall = even_size(rows, min((registers - 1 - wide) // wide, 12))
-    for first, length in blocks(vectors, wide):
-        starts = [(first + j) * lanes for j in range(length)]
-        for row, height in blocks(rows, tall):
+    registers = target().registers
+    for starts in strips(columns, widest or registers // 4 - 1):
+        for row, height in blocks(rows, even_size(rows, min((registers - 1) // len(starts) - 1, 12))):
             tile = [[Variable(vector(0)) for _ in starts] for _ in range(height)]
             for k in loop(0, inner):
                 factors = [right(k, start) for start in starts]
                 for i, sums in enumerate(tile):
-                    weight = vector(left(row + i, k))
-                    for cell, factor in zip(sums, factors, strict=True):
-                        cell.value = fma(weight, factor, cell.value)
+                    accumulate(sums, left(row + i, k), factors)
             for i, sums in enumerate(tile):
                 for cell, start in zip(sums, starts, strict=True):
                     finish(row + i, start, cell.value)
+
+
+def accumulate(sums: list[Variable], number: Value, factors: list[Value]) -> None:
+    spread = vector(number)
+    for cell, factor in zip(sums, factors, strict=True):
+        cell.value = fma(spread, factor, cell.value)
