@@ -6,7 +6,7 @@ import sys
 import typer
 
 from tune_plasticity import __version__
-from tune_plasticity.cli import catalog, compute, outputs, train, watch
+from tune_plasticity.cli import bench, catalog, compute, outputs, train, watch
 from tune_plasticity.errors import UserError
 
 app = typer.Typer(
@@ -26,6 +26,7 @@ for name, command in {
     "notebook": outputs.notebook,
     "export": outputs.export,
     "train": train.train,
+    "bench": bench.bench,
 }.items():
     app.command(name)(command)
 

@@ -1,7 +1,7 @@
 """What a stage will cost, from a short measurement on this machine."""
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -65,7 +65,10 @@ def _few_updates(run: Run[Any], data: Dataset) -> tuple[Run[Any], Dataset, float
 def _one_epoch(run: Run[Any], data: Dataset) -> tuple[Run[Any], Dataset, float]:
     """An epoch's cost grows with its images, so one over a few batches of the first task is scaled up."""
     problem, per_class = run.problem, len(data.y_train) / data.classes
-    each = int(min(per_class, max(10, 2.3 * problem.batch_size / problem.classes_per_task)))
+    enough = max(10, 2.3 * problem.batch_size / problem.classes_per_task)  # two batches, beside validation
+    each = int(
+        per_class if data.sample else min(per_class, enough)
+    )  # the sample also gives its own test images
 
     def first(labels: np.ndarray, count: int) -> np.ndarray:
         return np.concatenate([np.flatnonzero(labels == label)[:count] for label in range(data.classes)])
@@ -77,8 +80,14 @@ def _one_epoch(run: Run[Any], data: Dataset) -> tuple[Run[Any], Dataset, float]:
 
 
 def _subset(data: Dataset, train: np.ndarray, test: np.ndarray) -> Dataset:
-    arrays = data.x_train[train], data.y_train[train], data.x_test[test], data.y_test[test]
-    return Dataset(*arrays, data.classes, f"{data.fingerprint}-{len(train)}", data.description)
+    return replace(
+        data,
+        x_train=data.x_train[train],
+        y_train=data.y_train[train],
+        x_test=data.x_test[test],
+        y_test=data.y_test[test],
+        fingerprint=f"{data.fingerprint}-{len(train)}",
+    )
 
 
 def _bytes(run: Run[Any], training: Training) -> int:

@@ -56,7 +56,9 @@ def start_ray(**options: Any) -> None:
         "RAY_USAGE_STATS_ENABLED": "0",
     }
     if not {"RAY_AUTH_TOKEN", "RAY_AUTH_TOKEN_PATH"} & set(os.environ):
-        private["RAY_AUTH_TOKEN_PATH"] = str(folder / "token")  # where trials find it too, whatever their home
+        private["RAY_AUTH_TOKEN_PATH"] = str(
+            folder / "token"
+        )  # where trials find it too, whatever their home
     defaults = {"include_dashboard": False, "_temp_dir": str(folder), "runtime_env": runtime_env}
     resources = {"TPU": 0} | options.pop("resources", {})  # or Ray would ask Google's metadata server
     with environment(private):

@@ -1,0 +1,70 @@
+# A cluster for Ray's launcher, on AWS. From this folder: ray up cluster.yaml
+# docs/clusters.md has the whole way to a report. Change the region, the instance profile and the limits to suit.
+cluster_name: tune-plasticity
+max_workers: 24
+upscaling_speed: 2.0
+idle_timeout_minutes: 5
+
+provider:
+  type: aws
+  region: us-west-2
+  cache_stopped_nodes: false
+
+auth:
+  ssh_user: ubuntu
+
+docker:
+  container_name: ray
+  head_image: rayproject/ray:2.61.0-py311-cpu
+  worker_image: rayproject/ray:2.61.0-py311-cpu
+
+head_node_type: head
+
+available_node_types:
+  # Not preemptible, and offers no CPUs to trials: it only runs the driver.
+  head:
+    resources: {CPU: 0}
+    node_config:
+      InstanceType: m7i.xlarge
+      # Every node needs a profile that can read and write the results bucket.
+      # The head's must also be allowed to start instances and pass them the workers' profile.
+      IamInstanceProfile: {Name: tune-plasticity-head}
+      BlockDeviceMappings: &disk
+        - DeviceName: /dev/sda1
+          Ebs: {VolumeSize: 150, VolumeType: gp3}
+
+  # For MNIST: 32 full cores with AVX-512, one trial on each.
+  cpu-spot:
+    min_workers: 0
+    max_workers: 16
+    resources: {CPU: 32}
+    node_config:
+      InstanceType: c7a.8xlarge
+      InstanceMarketOptions: {MarketType: spot}
+      IamInstanceProfile: {Name: tune-plasticity-worker}
+      BlockDeviceMappings: *disk
+
+  # For the Vision Transformer: added only when a study has --set gpus=1, or a fraction.
+  gpu-spot:
+    min_workers: 0
+    max_workers: 8
+    resources: {CPU: 4, GPU: 1}
+    docker:
+      worker_image: rayproject/ray:2.61.0-py311-gpu
+    node_config:
+      InstanceType: g6.xlarge
+      InstanceMarketOptions: {MarketType: spot}
+      IamInstanceProfile: {Name: tune-plasticity-worker}
+      BlockDeviceMappings: *disk
+
+# Each node installs this checkout, so that all run the same code.
+file_mounts:
+  ~/tune-plasticity: .
+rsync_exclude: ["**/.git", "**/.git/**", "**/.venv", "**/.venv/**", "**/results", "**/results/**"]
+rsync_filter: [.gitignore]
+
+setup_commands:
+  - pip install ~/tune-plasticity
+
+head_setup_commands:
+  - pip install boto3

@@ -1,0 +1,121 @@
+import pytest
+
+from tune_plasticity.config.study_file import builtin_names, read_file
+from tune_plasticity.errors import UserError
+from tune_plasticity.study.requests import Options, read_studies
+
+STUDY = """\
+name: small-network
+setting: mnist-small
+set: {tasks: 1000}
+seeds: {search: 10, final: 30}
+stages:
+  base:
+    method: base
+    grid: {lr: [0.1, 0.05, 0.01]}
+  swr:
+    method: swr
+    inherit: base
+    grid: {period: [1024, 2048], factor: [1e-6, 1e-5]}
+  swr-range:
+    method: swr
+    inherit: base
+    optuna:
+      sampler: random
+      trials: 20
+      space: {factor: {log: [1e-6, 1e-2]}, period: {choice: [64, 128, 256]}}
+"""
+
+
+def plan(tmp_path, text, **options):
+    (tmp_path / "study.yaml").write_text(text)
+    return read_studies([str(tmp_path / "study.yaml")], Options(**options), {})
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32"])
+def test_exponents_are_numbers_in_any_unicode_file(tmp_path, encoding):
+    (tmp_path / "study.yaml").write_bytes(STUDY.replace("\n", "\r\n").encode(encoding))
+    assert read_file(tmp_path / "study.yaml").study.stages["swr"].grid["factor"].values == [1e-6, 1e-5]
+
+
+def test_words_that_old_yaml_reads_as_booleans_or_numbers_stay_names(tmp_path):
+    text = (
+        STUDY.replace("small-network", "2024")
+        .replace("  base:", "  no:")
+        .replace("inherit: base", "inherit: no")
+    )
+    assert list(plan(tmp_path, text).layouts)[:2] == ["2024/no", "2024/swr"]
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("seeds:", "seds:", "line 4: unknown key 'seds'. Did you mean 'seeds'"),
+        ("    method: base", "    metod: base", "line 7: unknown key 'metod'. Did you mean 'method'"),
+        ("trials:", "trails:", "line 18: unknown key 'trails'. Did you mean 'trials'"),
+        ("{log:", "{lug:", "line 19: unknown key 'lug'. Did you mean 'log'"),
+        ("{period: [1024", "{peroid: [1024", "line 12: .*'peroid'. Did you mean 'period'"),
+        ("{tasks: 1000}", "{taks: 1000}", "line 3: unknown key 'taks'. Did you mean 'tasks'"),
+        ("{tasks: 1000}", "{tasks: 0}", "line 3: .*tasks must be greater than or equal to 1, but got 0"),
+        ("  swr-range:", "  swr:", "line 13: 'swr' is repeated; line 9"),
+        ("0.05, 0.01]", "0.05, -0.01]", "line 8: .*lr must be greater than 0, but got -0.01"),
+        ("0.05, 0.01]", "0.05, 0.05]", "line 8: lr must not repeat"),
+        ("[0.1, 0.05, 0.01]", "[]", "line 8: lr must be a list of at least one"),
+        ("[0.1, 0.05, 0.01]", "0.1", "line 8: lr must be a list"),
+        ("[64, 128, 256]", "[64, 0]", "line 19: .*period must be greater"),
+        ("[1e-6, 1e-2]", "[1e-2, 1e-6]", "line 19: factor must go from a lower"),
+        ("method: base", "method: bsae", "line 7: unknown method 'bsae'. Did you mean 'base'"),
+        ("mnist-small", "mnist-smal", "line 2: unknown setting"),
+        ("inherit: base\n    grid", "inherit: bass\n    grid", "line 11: .*Did you mean 'base'"),
+        ("inherit: base\n    grid", "inherit: other/base\n    grid", "line 11: .*needs the study 'other'"),
+        ("inherit: base\n    grid", "inherit: swr\n    grid", "line 11: stages wait for each other"),
+        ("{lr: [0.1, 0.05, 0.01]}", "{tasks: [1, 2]}", "line 8: .*cannot be searched"),
+        ("    method: base", "\tmethod: base", "line 7: not valid YAML"),
+        ("search: 10", "search: 0", "line 4: search must be greater"),
+        ("set: {tasks: 1000}", "select: loss", "line 3: unknown metric"),
+        (STUDY, "", "is not a study"),
+    ],
+)
+def test_a_fault_is_refused_with_its_line(tmp_path, old, new, message):
+    assert old in STUDY
+    with pytest.raises(UserError, match=message):
+        plan(tmp_path, STUDY.replace(old, new))
+
+
+@pytest.mark.parametrize(
+    "name", ["<b>x</b>", 'a"b', "a'b", "$x$", "../up", "=1+1", "-x", ".", "a b", "x" * 61]
+)
+@pytest.mark.parametrize("old", ["small-network", "swr-range"])
+def test_unsafe_names_are_refused(tmp_path, old, name):
+    with pytest.raises(UserError, match="is refused"):
+        plan(tmp_path, STUDY.replace(old, "'" + name.replace("'", "''") + "'"))
+
+
+def test_set_pins_a_searched_key_and_reaches_only_the_stages_that_have_it(tmp_path):
+    layouts = plan(tmp_path, STUDY, values={"period": 7, "lr": 0.3}).layouts
+    assert [layout.record().kind for layout in layouts.values()] == ["fixed", "grid", "optuna"]
+    assert [(c.run.problem.lr, c.run.params()["period"]) for c in layouts["small-network/swr"].preview] == [
+        (0.3, 7)
+    ] * 2
+    with pytest.raises(UserError, match=r"--set: unknown key 'taks'\. Did you mean 'tasks'"):
+        plan(tmp_path, STUDY, values={"taks": 1})
+    with pytest.raises(UserError, match=r"--set: .*lr must be greater than 0"):
+        plan(tmp_path, STUDY, values={"lr": 0})
+
+
+@pytest.mark.parametrize("name", builtin_names())
+def test_every_builtin_study_is_valid_and_named_after_its_file(name):
+    others = ["cifar-vit-base", "cifar-vit"] if name.startswith("cifar") else []
+    assert read_studies([name, *others], Options(), {}).of(name)
+
+
+def test_paper_winners_leave_one_configuration_and_only_final_seeds():
+    agenda = read_studies(["mnist-small-ln", "cifar-vit", "cifar-vit-base"], Options(paper_winners=True), {})
+    records = {key: layout.record() for key, layout in agenda.layouts.items()}
+    assert all(
+        record.planned == 1 and record.planned_runs == record.seeds.final for record in records.values()
+    )
+    assert not [key for key in records if "range" in key or "tune" in key]
+    assert agenda.layouts["mnist-small-ln/shrink_perturb"].preview[0].run.params()["decay"] == 1e-4
+    scaled = agenda.layouts["cifar-vit-base/matrices-scaled"].preview[0].run.problem
+    assert (scaled.decay, scaled.decay_on, scaled.tasks, scaled.classes_per_task) == (2e-3, "matrices", 20, 5)

@@ -1,0 +1,95 @@
+"""The study's Trainable, in this process."""
+
+import itertools
+from types import SimpleNamespace
+
+import pytest
+from commands import untimed
+from stores import real
+from support import toy_dataset
+
+from tune_plasticity.config.paper import make_run
+from tune_plasticity.engines.training import Training
+from tune_plasticity.store.directory import Store
+from tune_plasticity.trainables import base
+from tune_plasticity.trainables.stored import Cargo, StoredRun
+
+DATA = toy_dataset()
+VIT = {
+    "blocks": 1,
+    "width": 8,
+    "heads": 2,
+    "mlp_width": 8,
+    "epochs": 3,
+    "classes_per_task": 1,
+    "batch_size": 20,
+}
+
+
+@pytest.fixture
+def store(tmp_path):
+    store = Store(tmp_path)
+    store.create()
+    return store
+
+
+@pytest.fixture
+def advances(monkeypatch):
+    """Counts tasks and epochs, each of which takes one second on the Trainable's clock."""
+    count, advance = [], Training.advance
+    monkeypatch.setattr(Training, "advance", lambda self: (count.append(1), advance(self)))
+    monkeypatch.setattr(base, "time", SimpleNamespace(monotonic=lambda: len(count)))
+    return count
+
+
+def work(store, run, steps=None):
+    """Take some steps, or all, and then vanish as a killed worker does."""
+    trial = StoredRun.__new__(StoredRun)
+    trial.config = {
+        "run": run.as_dict(),
+        "id": "a",
+        "data": "d",
+        "select": "accuracy",
+        "gpus": 0,
+        "every_task": False,
+    }
+    trial.setup(trial.config, Cargo(store.files.location, {"d": DATA}, {}, checkpoint_seconds=4, build=None))
+    for _ in itertools.islice(itertools.count(), steps):
+        report = trial.step()
+        assert "failure" not in report, report["details"]
+        if report["done"]:
+            break
+    return untimed(store.read_run("a").table.to_pylist())
+
+
+@pytest.mark.parametrize(
+    ("setting", "values"),
+    [("mnist-small", {"tasks": 12}), ("cifar-vit", VIT | {"tasks": 4})],
+    ids=["mnist", "vit"],
+)
+def test_a_kill_loses_less_than_one_interval(store, advances, setting, values):
+    run = make_run(setting, "swr", values | {"period": 5})
+    work(store, run, steps=7)
+    resumed = work(store, run)
+    assert len(advances) == 12 + 3
+    assert resumed == untimed(real(run, DATA))
+    assert (store.read_checkpoint("a") is None) == (setting == "cifar-vit")
+
+
+def test_more_tasks_go_on_from_the_last_state_or_from_the_start_if_it_is_damaged(store, advances):
+    def run(tasks):
+        return make_run("mnist-small", "cbp", {"tasks": tasks})
+
+    work(store, run(3))
+    work(store, run(5))
+    assert len(advances) == 5
+    store.files.write("state/a.zip", store.files.read("state/a.zip")[:-1])
+    rows = work(store, run(6))
+    assert len(advances) == 5 + 6 and rows == untimed(real(run(6), DATA))
+
+
+def test_damaged_metrics_come_back_from_the_state(store, advances):
+    run = make_run("mnist-small", "base", {"tasks": 3})
+    rows = work(store, run)
+    store.files.write("runs/a.parquet", b"")
+    assert work(store, run) == rows and len(advances) == 3
