@@ -32,14 +32,14 @@ class PackedImages:
 
 
 @functools.lru_cache(maxsize=1)
-def _shelf(fingerprint: str) -> dict[bool, PackedImages]:
+def _shelf(fingerprint: str, shape: tuple[int, ...], classes: int) -> dict[bool, PackedImages]:
     """A worker trains many runs on one data set, so the latest is kept."""
     return {}
 
 
 def packed(data: Dataset, narrow: bool) -> PackedImages:
     """The training images. Only a `narrow` network gains from treating the common pixels apart."""
-    shelf = _shelf(data.fingerprint)
+    shelf = _shelf(data.fingerprint, data.x_train.shape, data.classes)
     if narrow not in shelf:
         shelf[narrow] = _pack(data.x_train.reshape(len(data.x_train), -1), data.y_train, narrow)
     return shelf[narrow]

@@ -1,0 +1,72 @@
+"""The base system in JAX, with a whole task in one compiled `scan`."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax import numpy as jnp
+
+from tune_plasticity.bench.timing import Contender
+from tune_plasticity.config.problems import Permuted
+from tune_plasticity.data.dataset import Dataset
+from tune_plasticity.models.mlp_weights import initial_weights
+
+UPDATES = 500
+
+
+def _scores(layers: list[dict[str, Any]], x: Any, labels: Any) -> tuple[Any, Any]:
+    for layer in layers[:-1]:
+        x = jax.nn.relu(x @ layer["weight"] + layer["bias"])
+        if "scale" in layer:
+            x = jax.nn.standardize(x, epsilon=1e-5) * layer["scale"] + layer["shift"]
+    logits = x @ layers[-1]["weight"] + layers[-1]["bias"]
+    chosen = jnp.take_along_axis(jax.nn.log_softmax(logits), labels[:, None], axis=1)
+    return -chosen.mean(), (logits.argmax(1) == labels).mean()
+
+
+def _step(problem: Permuted, state: tuple[Any, ...], gradient: Any) -> tuple[Any, ...]:
+    (layers, first, second, t), each = state, jax.tree.map
+    t, direction = t + 1, gradient
+    if problem.optimizer == "adamw":
+        b1, b2 = problem.beta1, problem.beta2
+        first = each(lambda m, g: b1 * m + (1 - b1) * g, first, gradient)
+        second = each(lambda v, g: b2 * v + (1 - b2) * g * g, second, gradient)
+        direction = each(lambda m, v: m / (1 - b1**t) / (jnp.sqrt(v / (1 - b2**t)) + 1e-8), first, second)
+    elif problem.momentum:
+        direction = first = each(lambda m, g: problem.momentum * m + g, first, gradient)
+    return each(lambda w, d: w - problem.lr * d, layers, direction), first, second, t
+
+
+def _layers(problem: Permuted, data: Dataset) -> list[dict[str, Any]]:
+    sizes = [data.x_train[0].size, *[problem.width] * problem.depth, data.classes]
+    layers = [{"weight": jnp.asarray(w.T), "bias": jnp.zeros(len(w))} for w in initial_weights(0, sizes)]
+    for layer in layers[:-1] if problem.layer_norm != "none" else ():
+        layer.update(scale=jnp.ones(problem.width), shift=jnp.zeros(problem.width))
+    return layers
+
+
+def scanned(problem: Permuted, data: Dataset) -> Contender:
+    jax.config.update("jax_platforms", "cpu")
+    updates = min(UPDATES, len(data.y_train) // problem.batch_size)
+    count, generator = updates * problem.batch_size, np.random.default_rng(0)
+    images = jnp.asarray(data.x_train[:count].reshape(count, -1) / np.float32(255))
+    labels, layers = jnp.asarray(data.y_train[:count]), _layers(problem, data)
+    zeros = jax.tree.map(jnp.zeros_like, layers)
+    state = (layers, zeros, zeros, jnp.zeros(()))
+
+    @jax.jit
+    def train(state: tuple[Any, ...], images: Any, batches: Any, permutation: Any) -> tuple[Any, Any]:
+        def update(state: tuple[Any, ...], batch: Any) -> tuple[Any, Any]:
+            x, y = images[batch][:, permutation], labels[batch]
+            gradient, accuracy = jax.grad(_scores, has_aux=True)(state[0], x, y)
+            return _step(problem, state, gradient), accuracy
+
+        return jax.lax.scan(update, state, batches)
+
+    def task() -> float:
+        nonlocal state
+        batches = generator.permutation(count).reshape(updates, -1)
+        state, accuracies = train(state, images, batches, generator.permutation(images.shape[1]))
+        return float(accuracies.mean())
+
+    return Contender(task, updates)

@@ -1,0 +1,117 @@
+"""The base system as a researcher would write it in PyTorch: eagerly, compiled, or for many seeds at once.
+
+Each loop trains a short task from float images in memory: it shuffles and permutes them, and scores every
+batch. It takes none of the other metrics, which the fused engine does.
+"""
+
+import itertools
+from collections.abc import Callable
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from tune_plasticity.bench.timing import Contender
+from tune_plasticity.config.problems import Permuted
+from tune_plasticity.data.dataset import Dataset
+
+UPDATES = 200
+SEEDS = 10  # side by side under vmap, as many as a search has
+
+Update = Callable[[Tensor, Tensor], Tensor]
+
+
+def _model(problem: Permuted, data: Dataset) -> nn.Module:
+    layers: list[nn.Module] = []
+    for fan_in, fan_out in itertools.pairwise([data.x_train[0].size, *[problem.width] * problem.depth]):
+        layers += [nn.Linear(fan_in, fan_out), nn.ReLU()]
+        layers += [nn.LayerNorm(fan_out)] * (problem.layer_norm != "none")
+    return nn.Sequential(*layers, nn.Linear(problem.width, data.classes))
+
+
+def _optimizer(problem: Permuted, parameters: list[Tensor], **options: bool) -> torch.optim.Optimizer:
+    if problem.optimizer == "adamw":
+        betas = (problem.beta1, problem.beta2)
+        return torch.optim.AdamW(parameters, problem.lr, betas, weight_decay=0, **options)
+    return torch.optim.SGD(parameters, problem.lr, problem.momentum, **options)
+
+
+def _scores(logits: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
+    return F.cross_entropy(logits, labels), (logits.argmax(1) == labels).float().mean()
+
+
+def _update(
+    scores: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]], optimizer: torch.optim.Optimizer
+) -> Update:
+    def update(images: Tensor, labels: Tensor) -> Tensor:
+        optimizer.zero_grad()
+        loss, accuracy = scores(images, labels)
+        loss.backward()
+        optimizer.step()
+        return accuracy
+
+    return update
+
+
+def _contender(update: Update, problem: Permuted, data: Dataset, seeds: int = 1) -> Contender:
+    count = min(UPDATES * problem.batch_size, len(data.y_train) // problem.batch_size * problem.batch_size)
+    images = torch.tensor(data.x_train[:count]).flatten(1) / 255
+    labels = torch.tensor(data.y_train[:count])
+    shown = max(1, count // problem.batch_size // seeds) * problem.batch_size
+
+    def draw() -> tuple[Tensor, Tensor]:
+        order = torch.randperm(count)[:shown]
+        return images[order][:, torch.randperm(images.shape[1])], labels[order]
+
+    def task() -> float:
+        x, y = draw() if seeds == 1 else map(torch.stack, zip(*(draw() for _ in range(seeds)), strict=True))
+        batches = zip(x.split(problem.batch_size, dim=-2), y.split(problem.batch_size, dim=-1), strict=True)
+        # The fused engine flushes denormals, and a loop that did not would be an easy mark.
+        torch.set_flush_denormal(True)
+        try:
+            return float(torch.stack([update(*batch) for batch in batches]).mean())
+        finally:
+            torch.set_flush_denormal(False)
+
+    return Contender(task, shown // problem.batch_size * seeds)
+
+
+def eager(problem: Permuted, data: Dataset) -> Contender:
+    model = _model(problem, data)
+    optimizer = _optimizer(problem, list(model.parameters()))
+    return _contender(_update(lambda x, y: _scores(model(x), y), optimizer), problem, data)
+
+
+def compiled(problem: Permuted, data: Dataset) -> Contender:
+    """The forward pass, the backward pass and the optimizer's step as one graph. It needs a C++ compiler."""
+    torch.compiler.reset()
+    model = _model(problem, data)
+    weights = {name: weight.detach() for name, weight in model.named_parameters()}
+    optimizer = _optimizer(problem, list(weights.values()))
+    gradient = torch.func.grad(
+        lambda w, x, y: _scores(torch.func.functional_call(model, w, x), y), has_aux=True
+    )
+
+    @torch.compile(dynamic=False)
+    def update(images: Tensor, labels: Tensor) -> Tensor:
+        gradients, accuracy = gradient(weights, images, labels)
+        for name, weight in weights.items():
+            weight.grad = gradients[name]
+        optimizer.step()
+        return accuracy
+
+    return _contender(update, problem, data)
+
+
+def mapped(problem: Permuted, data: Dataset) -> Contender:
+    """`vmap` over seeds, with torch's fused optimizer. The time of an update is shared among the seeds."""
+    models = [_model(problem, data) for _ in range(SEEDS)]
+    weights, _ = torch.func.stack_module_state(models)
+    each = torch.vmap(lambda w, x, y: _scores(torch.func.functional_call(models[0], w, x), y))
+
+    def scores(images: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
+        losses, accuracies = each(weights, images, labels)
+        return losses.sum(), accuracies.mean()
+
+    optimizer = _optimizer(problem, list(weights.values()), fused=True)
+    return _contender(_update(scores, optimizer), problem, data, SEEDS)

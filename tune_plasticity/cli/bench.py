@@ -1,0 +1,109 @@
+"""The speed of the engines."""
+
+from typing import Annotated, Any
+
+from typer import Option
+
+from tune_plasticity.cli import options as o
+from tune_plasticity.cli.printing import chatter_to_stderr, print_json, print_table, say
+from tune_plasticity.errors import UserError
+
+_VIT = "cifar-vit"
+
+
+def bench(
+    setting: Annotated[
+        list[str] | None, Option(help=f"Only this setting. Repeats. By default, all but {_VIT}.")
+    ] = None,
+    method: Annotated[list[str] | None, Option(help="Only this method. Repeats.")] = None,
+    peers: Annotated[
+        bool, Option("--peers", help="Also time torch.compile, vmap and, if it is installed, JAX.")
+    ] = False,
+    rounds: Annotated[int, Option(min=1, help="Times to time each; the best counts.")] = 5,
+    data_dir: o.DataDir = None,
+    markdown: Annotated[bool, Option("--markdown", help="Print the tables as Markdown.")] = False,
+    json: o.Json = False,
+) -> None:
+    """Time the fused engine beside a plain PyTorch loop, on one core."""
+    from tune_plasticity.config.methods import METHODS
+    from tune_plasticity.config.problems import SETTINGS, find_setting
+
+    settings = list(dict.fromkeys(setting or [name for name in SETTINGS if name != _VIT]))
+    methods = list(
+        dict.fromkeys(METHODS[name].name for name in method or [m.name for m in METHODS if m.fused])
+    )
+    for name in settings:
+        find_setting(name)
+    if _VIT in settings:
+        if len(settings) > 1 or method or peers:
+            raise UserError(
+                f"{_VIT} has a benchmark of its own. Leave out --method, --peers and other settings."
+            )
+        return _bench_vit(data_dir, markdown, json)
+
+    with chatter_to_stderr():
+        from tune_plasticity.bench import mnist
+
+        data = mnist.images(data_dir)
+        say(f"on {data.description}")
+        report = mnist.measure(data, settings, methods, peers, rounds, say)
+    if json:
+        return print_json(report)
+    print(
+        f"One {report['cpu']} core, {report['lanes']} floats to a vector, measured peak "
+        f"{report['peak_gflops']:.0f} GFLOP/s. Data: {report['data']}.\n"
+    )
+    _print([_method_row(row) for row in report["results"]], markdown)
+    print()
+    _print([_setting_row(row) for row in report["settings"]], markdown)
+    scope = "these settings and methods" if setting or method else "the paper's whole MNIST study"
+    print(f"\nProjected for {scope}, searches and final runs: {report['core_hours']:,.0f} core-hours.")
+
+
+def _method_row(row: dict[str, Any]) -> dict[str, str]:
+    peer = {"vs best peer": f"{row['over_best_peer']:.1f}×"} if row["over_best_peer"] else {}
+    return {
+        "setting": row["setting"],
+        "method": row["method"],
+        "µs/update": f"{row['microseconds']:.1f}",
+        "vs eager": f"{row['over_eager']:.1f}×",
+        **peer,
+        "cost/base": f"{row['cost']:.2f}",
+        "worst in grid": f"{row['worst_cost']:.2f}",
+        "of peak": f"{row['share_of_peak']:.0%}",
+    }
+
+
+def _setting_row(row: dict[str, Any]) -> dict[str, str]:
+    loops = {f"{name} µs": f"{time:.0f}" for name, time in row["microseconds"].items()}
+    return {"setting": row["setting"], **loops, "fused core-hours": f"{row['core_hours']:.1f}"}
+
+
+def _bench_vit(data_dir: str | None, markdown: bool, json: bool) -> None:
+    with chatter_to_stderr():
+        from tune_plasticity.bench import vit
+
+        say("timing the full-size Vision Transformer, which takes a few minutes")
+        rows = vit.measure(data_dir)
+    if json:
+        return print_json(rows)
+    print(f"One core. Data: {rows[0]['data']}.\n")
+    shown = [
+        {
+            "case": r["case"],
+            "s/update": f"{r['seconds']:.3g}",
+            "ratio": f"{r['ratio']:.2f}",
+            "to": r["against"],
+        }
+        for r in rows
+    ]
+    _print(shown, markdown)
+
+
+def _print(rows: list[dict[str, str]], markdown: bool) -> None:
+    headers = list(dict.fromkeys(key for row in rows for key in row))
+    cells = [[row.get(header, "") for header in headers] for row in rows]
+    if not markdown:
+        return print_table(headers, cells)
+    for line in (headers, ["---"] * len(headers), *cells):
+        print(f"| {' | '.join(line)} |")
