@@ -125,5 +125,6 @@ def _of_searches(results: Results, study: str) -> Iterator[Caution]:
                 row.stage,
                 f"Its search score was {row.overstatement:.4f} above its score on fresh seeds.",
             )
-    if lone := list(steadiness["stage"][(steadiness["seeds"] == 1) & (steadiness["configs"] > 1)]):
-        yield "unsteady", "", f"One seed chose the winners of {', '.join(lone)}."
+    if len(thin := steadiness[steadiness["seeds"] < ENOUGH_SEEDS]):
+        seeds = text.count(thin["seeds"], "search seed")
+        yield "unsteady", "", f"Only {seeds} chose the winners of {', '.join(thin['stage'])}."

@@ -41,7 +41,8 @@ class PaperFigure:
         self.spec = read_data("paper_figures.yaml")[label]
         self.number = labels().index(label) + 1
         self.title = self.spec["title"]
-        self.slots = [slot for panel in self.spec["panels"] for slot in _slots(panel)]
+        variants = any(name.startswith("swr-") for panel in self.spec["panels"] for name in panel["stages"])
+        self.slots = [slot for panel in self.spec["panels"] for slot in _slots(panel, variants)]
         self.grids = self.slots[0].kind != "curves"
         self.wanted = list(dict.fromkeys(target for slot in self.slots for target in slot.systems))
         self.found = match(results, self.wanted, self.grids)
@@ -97,9 +98,12 @@ class PaperFigure:
         return searches[0].against("factor" if "factor" in keys else keys[0], title)
 
 
-def _slots(panel: dict[str, Any]) -> list[Slot]:
+def _slots(panel: dict[str, Any], variants: bool) -> list[Slot]:
+    """Beside other `variants` of SWR, the usual one is spelled out too."""
     systems = [system(name, panel["study"]) for name in panel["stages"]]
-    lines = dict(zip(systems, panel.get("names") or [target.label for target in systems], strict=True))
+    spelled = "SWR ({utility}, {pruning}, {reinit})"
+    names = [spelled.format_map(t.values) if variants and t.name == "swr" else t.label for t in systems]
+    lines = dict(zip(systems, panel.get("names", names), strict=True))
     baseline = system(panel["baseline"], panel["study"]) if "baseline" in panel else None
     metrics = panel.get("metrics", ["accuracy"])
     title = panel.get("title", "" if "metrics" in panel else find_setting(systems[0].setting).label)

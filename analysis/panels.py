@@ -29,7 +29,7 @@ def band(axes: Axes, x: Any, mean: Any, error: Any, pen: style.Pen, label: str =
     named = {"label": text.for_plot(label, 58), "gid": NAMED} if label else {}
     axes.plot(x, mean, color=pen.colour, linestyle=(0, pen.dashes) if pen.dashes else "-", **named, **more)
     if len(x) > 1:
-        axes.fill_between(x, mean - error, mean + error, color=pen.colour, alpha=0.18, linewidth=0)
+        axes.fill_between(x, mean - error, mean + error, color=pen.colour, alpha=0.15, linewidth=0)
     else:
         axes.vlines(x, mean - error, mean + error, color=pen.colour)
 
@@ -79,7 +79,7 @@ def curves(
         scale(everyone) + ".",
         "Bands are one standard error." * (max(len(outcome.runs) for outcome in shown) > 1)
         + f" Each point is a mean over {width} tasks." * (width > 1),
-        f"Differences are from {baseline.label} ({baseline.stage.name}), seed by seed." if baseline else "",
+        f"Differences are seed by seed, from: {baseline.label}." if baseline else "",
         _divergence_note(divergences(everyone, called), diverged, metric),
     ]
     return Panel(draw, title, "\n".join(note.strip() for note in notes if note))

@@ -71,16 +71,15 @@ optim_comparisons:
   title: Three optimizers in the large network
   columns: 3
   panels:
-    - title: Base systems
+    - title: SGD and the other optimizers
       study: mnist-large
       stages: [base, mnist-large-sgdw/base, mnist-large-adamw/base]
-      names: [SGD, SGDW with momentum, AdamW]
+      names: [Base system, "(a) With SGDW and momentum", "(a) With AdamW"]
     - {title: SGDW with momentum, study: mnist-large-sgdw, stages: *six}
     - {title: AdamW, study: mnist-large-adamw, stages: *six}
 
 initial_assessment_sensitivity:
   title: Sensitivity of the variants of selective weight reinitialization
-  columns: 4
   panels:
     - {kind: sensitivity, study: mnist-large, stages: [swr-magnitude-proportional-mean]}
     - {kind: sensitivity, study: mnist-large, stages: [swr-magnitude-proportional-resample]}
@@ -163,7 +162,9 @@ vit_no_reparameterized_ln:
   title: The Vision Transformer with standard layer norm
   columns: 3
   panels:
-    - study: cifar-vit-standard-ln
-      stages: [base, scratch, shrink_perturb, cbp, redo, swr]
-      metrics: [layer_norm_scale, accuracy]
+    - title: Layer-norm scale
+      study: cifar-vit-standard-ln
+      stages: &with_scratch [base, scratch, shrink_perturb, cbp, redo, swr]
+      metrics: [layer_norm_scale]
+    - {title: Accuracy, study: cifar-vit-standard-ln, stages: *with_scratch}
     - {title: Against a fresh network, study: cifar-vit-standard-ln, stages: *vit_methods, baseline: scratch}

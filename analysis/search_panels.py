@@ -50,7 +50,7 @@ class Search:
         def draw(axes: Axes) -> None:
             x, drawn = self._axis(axes, key), []
             for where, shade in zip(lines, shades, strict=True):
-                chosen = [all(point[k] == v for k, v in where.items()) for _, point in self.points.iterrows()]
+                chosen = [where.items() <= config.point.items() for config in self.outcome.stage.configs]
                 rows = self.table.loc[x[chosen].sort_values().index]
                 band(axes, x[rows.index], rows["auc"], rows["stderr"], style.Pen(shade), marker="o")
                 drawn += list(rows.index)
@@ -116,7 +116,22 @@ class Search:
         return Panel(draw, note=search_note([self]))
 
     def scatter(self, key: str) -> Panel:
-        return Panel(lambda axes: self._trials(axes, self._axis(axes, key)), note=search_note([self]))
+        def draw(axes: Axes) -> None:
+            ((kind, ends),) = self.outcome.stage.space[key].items()
+            sampled = kind != "choice"
+            self._trials(axes, self._range(axes, key, kind, *ends) if sampled else self._axis(axes, key))
+
+        return Panel(draw, note=search_note([self]))
+
+    def _range(self, axes: Axes, key: str, kind: str, low: float, high: float) -> pd.Series:
+        """Like `_axis`, over the whole of a sampled range."""
+        axes.set(xscale="log" if kind == "log" else "linear", xlabel=_key(key))
+        axes.update_datalim([(low, 0), (high, 0)], updatey=False)
+        wide = kind == "log" and high >= 100 * low
+        axes.xaxis.set_major_locator(ticker.LogLocator(numticks=6) if wide else ticker.MaxNLocator(3))
+        axes.xaxis.set_minor_locator(ticker.NullLocator())
+        axes.xaxis.set_major_formatter(lambda x, _: _tick(float(f"{x:.6g}")))
+        return self.points[key].astype(float)
 
     def _trials(self, axes: Axes, x: pd.Series) -> None:
         auc, error = self.table["auc"], self.table["stderr"]
@@ -143,14 +158,11 @@ class Search:
     def _axis(self, axes: Axes, key: str) -> pd.Series:
         """Lay `key` along the horizontal axis, and return each configuration's place on it."""
         levels = self.levels[key]
-        places = np.array(levels, dtype=float) if _numeric(levels) else np.arange(len(levels), dtype=float)
-        spread = places
+        places = spread = np.arange(len(levels), dtype=float) if _stepped(levels) else np.array(levels, float)
         if places[0] > 0 and places[-1] >= 4 * places[0]:
             axes.set_xscale("log")
             axes.xaxis.set_minor_locator(ticker.NullLocator())
             spread = np.log(places)
-        elif _numeric(levels) and places[0] == 0 and len(places) > 2 and places[-1] >= 10 * places[1]:
-            places = spread = np.arange(len(levels), dtype=float)  # zero beside powers of ten
         names = [_tick(level) for level in levels]
         room, kept = np.ptp(spread) * (max(map(len, names)) + 1) / 36, [0]
         for index in range(1, len(levels)):
@@ -169,7 +181,7 @@ def ranking(searches: Sequence[Search], labels: Sequence[str], title: str) -> Pa
         for search, label, pen in zip(searches, labels, pens, strict=True):
             rows = search.table.dropna(subset="auc").sort_values("auc", ascending=False)
             band(axes, np.arange(len(rows)) + 1, rows["auc"], rows["stderr"], pen, label, marker=".")
-        axes.xaxis.set_major_locator(ticker.MaxNLocator(6, integer=True, min_n_ticks=1))
+        axes.xaxis.set_major_locator(ticker.MaxNLocator(6, integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
         axes.yaxis.set_major_locator(round_ticks())
         axes.set(xlabel="Configuration, from best to worst", ylabel="AUC")
 
@@ -198,6 +210,14 @@ def _shades(count: int) -> list[str]:
 
 def _numeric(levels: Sequence[object]) -> bool:
     return all(isinstance(level, int | float) and not isinstance(level, bool) for level in levels)
+
+
+def _stepped(levels: Sequence[Any]) -> bool:
+    """Whether only equal steps suit these values: words, zero beside powers of ten, or 0.9, 0.99, 0.999."""
+    if not _numeric(levels):
+        return True
+    from_zero = len(levels) > 2 and levels[0] == 0 and levels[-1] >= 10 * levels[1]
+    return bool(from_zero or (len(levels) < 6 and 0.99 <= levels[-1] < 1))
 
 
 def _ordered(levels: list[Any]) -> list[Any]:

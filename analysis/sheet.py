@@ -3,12 +3,14 @@
 Margins are fixed, in inches, since Matplotlib's automatic layout more than doubles the time of a report.
 """
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.text import Text
 
 from tune_plasticity.analysis.style import GREY, Plot, look
 from tune_plasticity.analysis.text import for_plot
@@ -39,7 +41,7 @@ def compose(title: str, panels: Sequence[Panel], columns: int = 2, indent: float
     above = _ABOVE if any(panel.title or panel.letter for panel in panels) else _ABOVE / 2
     width, row = sum(pitch), above + inner[1] + _BELOW
     letters = int((width - 0.3) / _LETTER)
-    heading, notes = for_plot(title, int(letters * 0.75)), _notes(panels, int(letters * 1.15))
+    heading, notes = for_plot(title, int(letters * 0.75)), _notes(panels, int(letters * 1.15)).splitlines()
     with look():
         figure = Plot()
         for panel in panels:
@@ -51,14 +53,15 @@ def compose(title: str, panels: Sequence[Panel], columns: int = 2, indent: float
         across, legend_lines = _legend_shape(list(entries), letters)
         title_height = 0.16 + 0.2 * len(heading.splitlines())
         top = title_height + 0.19 * legend_lines
-        height = top + row * math.ceil(len(panels) / columns) + 0.12 + 0.14 * len(notes.splitlines())
+        height = top + row * math.ceil(len(panels) / columns) + 0.15 + 0.14 * len(notes)
         figure.set_size_inches(width, height)
         for index, axes in enumerate(figure.axes):
             left = sum(pitch[: index % columns]) + indent + _LEFT
             bottom = height - top - row * (index // columns + 1) + _BELOW
             axes.set_position((left / width, bottom / height, inner[0] / width, inner[1] / height))
-        figure.suptitle(heading, x=0.15 / width, y=1 - 0.1 / height, ha="left", size=10.5, weight="bold")
-        figure.text(0.15 / width, 0.08 / height, notes, size=7.5, color=GREY, va="bottom")
+        figure.suptitle(heading, x=0.15 / width, y=1 - 0.1 / height, ha="left", size=11.5)
+        for index, line in enumerate(notes):  # one by one, or `_unligate` has no effect on them
+            figure.text(0.15 / width, 0.14 * (len(notes) - index) / height, line, size=7.5, color=GREY)
         if entries:
             corner = (0.15 / width, 1 - title_height / height)
             figure.legend(
@@ -72,7 +75,15 @@ def compose(title: str, panels: Sequence[Panel], columns: int = 2, indent: float
                 handlelength=2.6,
                 columnspacing=1.5,
             )
+        _unligate(figure)
     return figure
+
+
+def _unligate(figure: Plot) -> None:
+    """A PDF gets a further font for its ligatures, as for a bold title, and each takes as long as the drawing."""
+    for label in figure.findobj(Text):
+        if hasattr(label, "set_fontfeatures"):  # earlier Matplotlib forms no ligatures
+            label.set_fontfeatures(["-liga"])
 
 
 def _entries(panels: Sequence[Axes]) -> dict[str, Artist]:
@@ -94,10 +105,13 @@ def _legend_shape(labels: Sequence[str], letters: int) -> tuple[int, int]:
 def _notes(panels: Sequence[Panel], letters: int) -> str:
     """Each distinct note once, after the letters of its panels unless it is the only one."""
     owners: dict[str, list[str]] = {}
-    for panel in panels:
-        for line in panel.note.splitlines():
+    for lines in itertools.zip_longest(*(panel.note.splitlines() for panel in panels)):
+        for panel, line in zip(panels, lines, strict=True):
             owners.setdefault(line, []).append(panel.letter)
     return "\n".join(
-        for_plot(f"({', '.join(own)}) {note}" if len(own) < len(panels) and all(own) else note, letters)
+        for_plot(
+            f"({', '.join(sorted(own))}) {note}" if len(own) < len(panels) and all(own) else note, letters
+        )
         for note, own in owners.items()
+        if note
     )

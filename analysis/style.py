@@ -23,13 +23,13 @@ METRICS = {
     "weight_magnitude": "Mean weight magnitude",
     "gradient_magnitude": "Mean gradient magnitude",
     "stable_rank": "Stable rank",
-    "layer_norm_scale": "Mean magnitude of the layer-norm scale",
-    "key_query_last_median": "Median magnitude, last key and query",
-    "key_query_last_mean": "Mean magnitude, last key and query",
-    "key_query_median": "Median magnitude, all keys and queries",
-    "key_query_mean": "Mean magnitude, all keys and queries",
-    "mlp_median": "Median magnitude, MLP weights",
-    "mlp_mean": "Mean magnitude, MLP weights",
+    "layer_norm_scale": "Mean |layer-norm scale|",
+    "key_query_last_median": "Median |last key and query|",
+    "key_query_last_mean": "Mean |last key and query|",
+    "key_query_median": "Median |key and query|",
+    "key_query_mean": "Mean |key and query|",
+    "mlp_median": "Median |MLP weight|",
+    "mlp_mean": "Mean |MLP weight|",
 }
 
 # What the built-in methods leave of Paul Tol's muted scheme.
@@ -37,7 +37,7 @@ _SPARE = ("#44AA99", "#AA4499", "#117733", "#CC6677")
 _DASHES = ((), (4, 1.5), (1, 1.2), (5, 1.5, 1, 1.5), (8, 2), (3, 1, 1, 1, 1, 1))
 # Lines of one method that the paper sets side by side need colours of their own.
 _VARIANTS: tuple[tuple[str, dict[str, str], str], ...] = (
-    ("swr", {"pruning": "proportional", "reinit": "mean"}, "#C2B04A"),
+    ("swr", {"pruning": "proportional", "reinit": "mean"}, "#F0E442"),
     ("swr", {"pruning": "proportional"}, "#56B4E9"),
     ("swr", {"reinit": "mean"}, "#808080"),
     ("base", {"decay_on": "matrices"}, "#AA4499"),

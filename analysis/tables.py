@@ -108,15 +108,15 @@ def losses(results: Results, study: str) -> Table:
         "Plasticity loss",
         "Accuracy over the last tenth of the tasks against a reference, with a 95% bootstrap interval. "
         f"A negative loss is a gain. {_basis(results, study)}.",
-        "Method|Against|Reference|Late|Loss|Interval|Seeds",
+        "Method|Loss|Interval|Against|Reference|Late|Seeds",
         (
             (
                 row.label,
+                number(row.loss, "+.4f"),
+                interval(row.low, row.high, "+.4f"),
                 row.against,
                 number(row.reference),
                 number(row.late),
-                number(row.loss, "+.4f"),
-                interval(row.low, row.high, "+.4f"),
                 _seeds(row),
             )
             for row in measures.plasticity_loss(results, study).itertuples()

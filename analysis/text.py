@@ -50,10 +50,12 @@ def value(given: object) -> str:
         return str(given).lower()
     if not isinstance(given, float):
         return str(given)
+    # A value that was typed is shown whole, and one that was sampled to three digits.
+    precision = 6 if float(f"{given:.6g}") == given or 0.99 < given < 1 else 3
     if given and abs(given) < 1e-3:
-        digits, power = f"{given:.2e}".split("e")
+        digits, power = f"{given:.{precision - 1}e}".split("e")
         return f"{digits.rstrip('0').rstrip('.')}e{int(power)}"
-    return f"{given:.3g}" if abs(given) < 100 else f"{given:.0f}"
+    return f"{given:.{precision}g}" if abs(given) < 10**precision else f"{given:.0f}"
 
 
 def values(given: Mapping[str, object]) -> str:

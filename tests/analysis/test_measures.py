@@ -71,7 +71,9 @@ def test_a_diverged_run_counts_at_chance_and_is_announced(build):
     for included, last, note in ((True, 2.82 / 5, "at chance"), (False, 0.68, "left out")):
         figure = analysis.plot_curves(results, stages=["swr"], diverged=included)
         assert figure.axes[0].lines[0].get_ydata()[-1] == pytest.approx(last)
-        assert f"{note}: Selective weight reinitialization 1 of 5" in figure.texts[-1].get_text()
+        assert f"{note}: Selective weight reinitialization 1 of 5" in " ".join(
+            line.get_text() for line in figure.texts
+        )
 
 
 def test_plasticity_loss_is_peak_less_late(build):

@@ -98,7 +98,7 @@ def test_lines_of_different_scales_never_share_a_panel(build):
     (axes,) = figure.axes
     assert [len(line.get_xdata()) for line in axes.lines] == [6] * 4
     assert [line.get_color() for line in axes.lines] == ["#000000", "#E69F00", "#009E73", "#0072B2"]
-    notes = " ".join(figure.texts[-1].get_text().split())
+    notes = " ".join(line.get_text() for line in figure.texts)
     assert "6 of its 1,000 tasks" in notes and "No results yet for: L2 regularization; Shrink" in notes
 
 

@@ -10,7 +10,7 @@ import pytest
 import yaml
 
 from tune_plasticity import analysis
-from tune_plasticity.analysis import style
+from tune_plasticity.analysis import style, text
 from tune_plasticity.errors import UserError
 
 HOSTILE = "_=<script>alert('x')</script> \"$\\oops$\" ../a|b & 100% {{ 7 }}"
@@ -100,6 +100,11 @@ def test_tables_by_hand():
         r"x\textbar{}y \textless{}i\textgreater{} & 0.1235 \\",
         r"{[}1] 5\% \& \$ & -- \\",
     ]
+
+
+def test_typed_values_are_shown_whole():
+    given = [0.9999, 1.0, 2.5e-5, 0.0125, 0.0123456789, 1234.56789, 4096, False]
+    assert text.listing(given) == "[0.9999, 1, 2.5e-5, 0.0125, 0.0123, 1235, 4096, false]"
 
 
 def test_a_users_method_keeps_one_colour_and_repeats_get_dashes():
