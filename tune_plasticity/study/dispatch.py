@@ -133,9 +133,10 @@ class Dispatcher:
     def tick(self, force: bool = False) -> None:
         """Keep the progress bar and the directory up to date."""
         if self._due(_SHOW_SECONDS) or force:
-            live = {trial.job.id: trial.tasks_done for trial in self._trials.values() if trial.started}
+            live = {trial.job: trial.tasks_done for trial in self._trials.values() if trial.started}
             progress = self._meter.read(live)
-            self._activity.running, self._activity.seconds_left = list(live), progress.seconds_left
+            self._activity.running = [job.id for job in live]
+            self._activity.seconds_left = progress.seconds_left
             self._activity.failures = self._planner.failures
             self._show(progress)
         if self._due(_LEDGER_SECONDS) or force:

@@ -59,6 +59,7 @@ class StagePlan:
         self.queues: dict[Phase, deque[Job]] = {"search": deque(), "final": deque()}
         self.awaited: deque[Job] = deque()  # search runs not yet known to have ended
         self.journal = ""  # the name of an Optuna stage's journal
+        self.revision = 0  # grows whenever one of its runs is added or ends
 
     def add(self, candidate: Candidate) -> list[Job]:
         config = ConfigRecord(
@@ -155,12 +156,15 @@ class Planner:
                 queue.append(job)
             elif not self.ended(job):
                 return job
+            else:
+                job.stage.revision += 1
         return None
 
     def give_back(self, job: Job, failure: Failure | None = None, stopped: bool = False) -> None:
         """Take note that a run is off its worker. Unless it is done, failed or stopped, it is queued again."""
         self._out.discard(job.id)
         self._ledger.refresh(job.id)
+        job.stage.revision += 1
         if self.score(job).auc is None:
             if stopped:
                 job.candidate.stopped = job.stage.record.configs[job.config].stopped = True
@@ -216,6 +220,7 @@ class Planner:
 
     def _queue(self, stage: StagePlan, phase: Phase, jobs: list[Job]) -> None:
         self._unsaved.add(stage.record.study)
+        stage.revision += 1
         self._ledger.fetch((job.id for job in jobs), stage.record.tasks, stage.record.select)
         if stage.wanted:
             retried = self._earlier_failures.intersection(job.id for job in jobs)

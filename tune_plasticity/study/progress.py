@@ -2,9 +2,9 @@
 
 import time
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from tune_plasticity.study.planner import Planner, StagePlan
+from tune_plasticity.study.planner import Job, Planner, StagePlan
 
 
 @dataclass(frozen=True)
@@ -19,7 +19,9 @@ class Progress:
 
 @dataclass
 class _Tally:
+    revision: int = -1
     runs_ended: int = 0
+    failed: int = 0
     tasks_done: int = 0
     tasks_left: int = 0
     timed_tasks: int = 0
@@ -31,28 +33,37 @@ class Meter:
 
     def __init__(self, planner: Planner) -> None:
         self._planner = planner
-        self._stages = [stage for stage in planner.stages if stage.wanted]
+        self._stored = {stage: _Tally() for stage in planner.stages if stage.wanted}
         self._start: tuple[float, list[int]] | None = None
 
-    def read(self, live: Mapping[str, int]) -> Progress:
+    def read(self, live: Mapping[Job, int]) -> Progress:
         """`live` has the tasks done so far by each run that is on a worker."""
-        tallies = [self._tally(stage, live) for stage in self._stages]
+        for stage, tally in self._stored.items():
+            if tally.revision != stage.revision:  # going through every run each time would slow the driver
+                self._stored[stage] = self._tally(stage)
+        by_stage = {stage: replace(tally) for stage, tally in self._stored.items()}
+        for job, tasks in live.items():
+            unsaved = max(tasks - self._planner.score(job).tasks_done, 0)
+            by_stage[job.stage].tasks_done += unsaved
+            by_stage[job.stage].tasks_left -= unsaved
+        tallies = list(by_stage.values())
         done, left = sum(t.tasks_done for t in tallies), sum(t.tasks_left for t in tallies)
         return Progress(
             runs_ended=sum(t.runs_ended for t in tallies),
-            runs=sum(stage.record.planned_runs for stage in self._stages),
+            runs=sum(stage.record.planned_runs for stage in by_stage),
             running=len(live),
-            failed=sum(job.id in self._planner.failures for s in self._stages for job in s.known_jobs()),
+            failed=sum(t.failed for t in tallies),
             share=done / max(done + left, 1),
             seconds_left=self._seconds_left(tallies) if live or self._start else None,
         )
 
-    def _tally(self, stage: StagePlan, live: Mapping[str, int]) -> _Tally:
-        tally = _Tally()
+    def _tally(self, stage: StagePlan) -> _Tally:
+        tally = _Tally(stage.revision)
         for job in stage.known_jobs():
             score, ended = self._planner.score(job), self._planner.ended(job)
             tally.runs_ended += ended
-            tally.tasks_done += stage.record.tasks if ended else live.get(job.id, score.tasks_done)
+            tally.failed += job.id in self._planner.failures
+            tally.tasks_done += stage.record.tasks if ended else score.tasks_done
             if not score.diverged:
                 tally.timed_tasks += score.tasks_done
                 tally.seconds += score.seconds

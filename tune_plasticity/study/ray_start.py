@@ -85,7 +85,7 @@ def connected(address: str | None, workers: int | None) -> Iterator[None]:
         if address:
             _join(address, quiet)
         else:
-            start_ray(num_cpus=workers, **quiet)
+            _start(workers, quiet)
         yield
     finally:
         ours = set(psutil.Process().children(recursive=True)) - before
@@ -101,6 +101,16 @@ def _kill(processes: set[psutil.Process]) -> None:
     for process in processes:
         with contextlib.suppress(psutil.Error):
             process.kill()
+
+
+def _start(workers: int | None, options: dict[str, Any]) -> None:
+    try:
+        start_ray(num_cpus=workers, **options)
+    except Exception as error:  # Ray raises the bare class
+        raise UserError(
+            f"Ray did not start on this machine: {str(error).strip()} "
+            "Check for free memory, free space in the temporary folder and an idle core, then try again."
+        ) from None
 
 
 def _join(address: str, options: dict[str, Any]) -> None:
