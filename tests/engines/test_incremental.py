@@ -265,3 +265,18 @@ def test_the_full_size_model_trains_with_each_method(method):
     assert first == pytest.approx(np.log(5)) and np.isfinite(second) and second != first
     assert learner.model.patches.weight.grad.any() and not torch.equal(learner.model.patches.weight, before)
     assert (learner.method.reinitialized > 0) == (method in ("cbp", "redo", "swr"))
+
+
+def test_compiled_graphs_stay_the_same_when_a_method_starts_to_act(monkeypatch):
+    graphs, real_compile = [], torch.compile
+
+    def backend(graph, inputs):
+        graphs.append(graph)
+        return graph
+
+    monkeypatch.setattr(torch, "compile", lambda f, **options: real_compile(f, backend=backend, **options))
+    learner = make("redo", period=4, dropout=0, compile=True)
+    learner.advance()
+    before = len(graphs)
+    assert advance(learner, 2) == advance(make("redo", period=4, dropout=0), 3)
+    assert learner.method.reinitialized > 0 and len(graphs) == before > 0

@@ -50,7 +50,8 @@ class IncrementalLearner:
         with torch.device("meta"):  # skips torch's own initialization
             self.model = VisionTransformer(run.problem, data.shape, data.classes).to(self._dtype)
         self.model.to_empty(device=self._device).initialize(derive(run.seed, "initial"))
-        self._forward = torch.compile(self.model) if run.problem.compile else self.model
+        if run.problem.compile:
+            self.model.compile_blocks()
         self.recipe = Recipe(run.problem, self.model.parameters())
         self.method = build_method(run, self.model).attach(self.recipe.optimizer)
         self._progress = _Progress()
@@ -113,7 +114,7 @@ class IncrementalLearner:
         images, targets = batch
         self.recipe.optimizer.zero_grad()
         with self._autocast():
-            logits = self._forward(images)
+            logits = self.model(images)
         loss = F.cross_entropy(logits.index_select(1, seen).to(self._dtype), targets)
         loss.backward()
         return loss.detach()
@@ -141,7 +142,8 @@ class IncrementalLearner:
         task = self._progress.task
         seen = self._seen(task)
         self.model.eval()
-        with self._autocast():
+        # Each size of a last batch would be compiled anew.
+        with self._autocast(), torch.compiler.set_stance("force_eager"):
             logits = torch.cat([self.model(images) for images in self.stream.plain_images(shelf, task)])
         logits = logits.index_select(1, seen)
         if not logits.isfinite().all():  # the epoch's last update can break the network

@@ -87,11 +87,15 @@ class Block(nn.Module):
     def forward(self, x: Tensor, last: bool) -> Tensor:
         # Only the class token leaves the last block. In training the others still go as far as the GELU,
         # where CBP and ReDo average over all tokens.
-        outputs = 1 if last and not self.training else x.shape[1]
+        x, hidden = self.before_units(x, 1 if last and not self.training else x.shape[1])
+        hidden = self.activation(self.expand(hidden))
+        return self.after_units(x[:, :1], hidden[:, :1]) if last else self.after_units(x, hidden)
+
+    def before_units(self, x: Tensor, outputs: int) -> tuple[Tensor, Tensor]:
         x = x[:, :outputs] + self.dropout(self.attention(self.attention_norm(x), outputs))
-        hidden = self.activation(self.expand(self.mlp_norm(x)))
-        if last:
-            x, hidden = x[:, :1], hidden[:, :1]
+        return x, self.mlp_norm(x)
+
+    def after_units(self, x: Tensor, hidden: Tensor) -> Tensor:
         return x + self.dropout(self.contract(self.dropout(hidden)))
 
 
@@ -122,6 +126,17 @@ class VisionTransformer(nn.Module):
         side = self.patches.kernel_size[0]
         tiles = images.unflatten(3, (-1, side)).unflatten(2, (-1, side)).permute(0, 2, 4, 1, 3, 5)
         return F.linear(tiles.flatten(3).flatten(1, 2), self.patches.weight.flatten(1), self.patches.bias)
+
+    def compile_blocks(self) -> None:
+        """Compile each block on both sides of `expand` and the GELU, where methods put their hooks.
+
+        A hook inside a graph splits it once the hook first acts, and other graphs draw other dropout masks.
+        A run's bits would then depend on where it was resumed.
+        """
+        torch.compiler.reset()  # the graphs of earlier models would use up the limit on recompiling
+        for block in self.each_block():
+            for half in ("before_units", "after_units"):
+                setattr(block, half, torch.compile(getattr(block, half), dynamic=False))
 
     def each_block(self) -> list[Block]:
         return [block for block in self.blocks if isinstance(block, Block)]
