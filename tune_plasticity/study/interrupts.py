@@ -11,8 +11,8 @@ GRACE_SECONDS = 4.0
 _SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGALRM)
 
 
-class Interrupted(BaseException):
-    """Not an `Exception`, so that it passes through Tune's handlers."""
+class Interrupted(KeyboardInterrupt):
+    """A `KeyboardInterrupt`, since that passes through Tune's handlers and ends Ray's native waits."""
 
     def __init__(self, number: int) -> None:
         super().__init__(signal.Signals(number).name)
@@ -33,9 +33,11 @@ class Interrupts:
         self._listen()
         return self
 
-    def __exit__(self, *_: object) -> None:
+    def __exit__(self, kind: type | None, error: BaseException | None, trace: object) -> None:
         for number, handler in self._before.items():
             signal.signal(number, handler or signal.SIG_DFL)
+        if self.received and not isinstance(error, Interrupted):  # Ray swaps it for an error of its own
+            raise Interrupted(self.received) from None
 
     def _listen(self) -> None:
         for number in self._before:
