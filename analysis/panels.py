@@ -26,7 +26,7 @@ def round_ticks() -> ticker.Locator:
 
 def band(axes: Axes, x: Any, mean: Any, error: Any, pen: style.Pen, label: str = "", **more: Any) -> None:
     """A line with one standard error on each side. A `label` puts it in the figure's legend."""
-    named = {"label": text.for_plot(label, 58), "gid": NAMED} if label else {}
+    named: dict[str, Any] = {"label": text.for_plot(label, 58), "gid": NAMED} if label else {}
     axes.plot(x, mean, color=pen.colour, linestyle=(0, pen.dashes) if pen.dashes else "-", **named, **more)
     if len(x) > 1:
         axes.fill_between(x, mean - error, mean + error, color=pen.colour, alpha=0.15, linewidth=0)
@@ -64,7 +64,7 @@ def curves(
                 x = (x + 1) * int(outcome.values["classes_per_task"] or 1)
             mean, error = stats.mean_and_stderr(_binned(table.to_numpy(), width))
             band(axes, x, mean, error, pen, name, marker="o" if len(x) <= 10 else "", markersize=3)
-        axes.xaxis.set_major_locator(ticker.MaxNLocator(5, integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
+        axes.xaxis.set_major_locator(ticker.MaxNLocator(6, integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
         axes.yaxis.set_major_locator(round_ticks())
         quantity = _quantity(metric, by_class)
         if baseline:

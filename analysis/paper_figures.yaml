@@ -1,6 +1,7 @@
 # The figures of "Reinitializing weights vs units for maintaining plasticity in neural networks", in its order
 # and under its labels. A panel names stages of a built-in study, as STAGE or STUDY/STAGE. Any results with
 # the same setting, method and variant can stand in for one. `metrics` makes a panel for each metric.
+# `kind` is curves (the default), sensitivity or ranking.
 
 swr_first_assessment:
   title: Selective weight reinitialization with gradient utility

@@ -81,12 +81,13 @@ class Search:
         dense = cells.shape[0] > 14 or cells.shape[1] > 7
         # A few poor configurations would otherwise leave one colour for all the good ones.
         low, high = np.nanquantile(cells, [0.15, 1])
+        low = min(low, high - 1e-6)
 
         def draw(axes: Axes) -> None:
-            mesh = axes.pcolormesh(cells, cmap="viridis", vmin=min(low, high - 1e-6), vmax=high)
+            mesh = axes.pcolormesh(cells, cmap="viridis", vmin=low, vmax=high)
             for config, cell in self.table.iterrows():
                 if not dense and np.isfinite(cell["auc"]):
-                    colour = "black" if mesh.norm(cell["auc"]) > 0.6 else "white"
+                    colour = "black" if cell["auc"] > low + 0.6 * (high - low) else "white"
                     place = (columns[config] + 0.5, rows[config] + 0.5)
                     score = f"{cell['auc']:.3f}" + "×" * bool(cell["diverged"])
                     axes.text(*place, score, color=colour, size=6.5, ha="center", va="center")
@@ -138,7 +139,11 @@ class Search:
         axes.vlines(x, auc - error, auc + error, color=self._colour(), alpha=0.5)
         axes.plot(x, auc, "o", color=self._colour())
         if len(stopped := x[self.table["stopped"]]):
-            rug = {"transform": axes.get_xaxis_transform(), "label": "Stopped early", "gid": NAMED}
+            rug: dict[str, Any] = {
+                "transform": axes.get_xaxis_transform(),
+                "label": "Stopped early",
+                "gid": NAMED,
+            }
             axes.plot(stopped, [0.025] * len(stopped), "|", color="#CC3311", markersize=8, **rug)
         self._mark(axes, x)
 

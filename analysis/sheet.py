@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.text import Text
@@ -95,11 +96,13 @@ def _legend_shape(labels: Sequence[str], letters: int) -> tuple[int, int]:
     """How many columns fit, and how many lines the tallest then has."""
     if not labels:
         return 1, 0
-    longest = max(len(line) for label in labels for line in label.splitlines() or [""])
-    across = max(1, min(len(labels), letters // (longest + 6)))
-    rows = math.ceil(len(labels) / across)
+    lengths = np.array([max(map(len, label.split("\n"))) for label in labels])
+    for rows in range(1, len(labels) + 1):
+        columns = np.array_split(lengths, math.ceil(len(labels) / rows))  # as Matplotlib fills them
+        if sum(0.92 * column.max() + 7 for column in columns) <= letters:
+            break
     wrapped = sum(sorted((label.count("\n") for label in labels), reverse=True)[:rows])
-    return math.ceil(len(labels) / rows), rows + wrapped
+    return len(columns), len(columns[0]) + wrapped
 
 
 def _notes(panels: Sequence[Panel], letters: int) -> str:

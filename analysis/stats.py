@@ -69,7 +69,7 @@ def bootstrap(values: ArrayLike, statistic: Callable[[np.ndarray], np.ndarray] =
     return Estimate(centre, float(low), float(high))
 
 
-def student(first: ArrayLike, second: ArrayLike | None = None, level: float = LEVEL) -> Estimate:
+def student(first: ArrayLike, second: ArrayLike | None = None, *, level: float = LEVEL) -> Estimate:
     """Student's interval for a mean, or Welch's for the difference between two independent means."""
     samples = [_finite(sample) for sample in (first, second) if sample is not None]
     if not all(map(len, samples)):

@@ -14,7 +14,12 @@ from matplotlib.figure import Figure
 from tune_plasticity.config.methods import METHODS
 
 DPI = 150
-FORMATS = ("png", "pdf", "svg")
+#: How each is saved: quickly, and without a date, so that the same results give the same bytes.
+FORMATS: dict[str, dict[str, Any]] = {
+    "png": {"pil_kwargs": {"compress_level": 2}},
+    "pdf": {"metadata": {"CreationDate": None}},
+    "svg": {"metadata": {"Date": None}},
+}
 GREY = "#555555"
 
 METRICS = {
@@ -50,6 +55,7 @@ _LOOK: dict[Any, Any] = {
     "font.size": 9,
     "axes.titlesize": 9,
     "axes.titlelocation": "left",
+    "axes.titley": 1.0,
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.grid": True,
@@ -117,8 +123,7 @@ class Plot(Figure):
             super().savefig(*args, **kwargs)
 
     def render(self, form: str) -> bytes:
-        undated = {"pdf": {"CreationDate": None}, "svg": {"Date": None}}.get(form)
-        self.savefig(file := io.BytesIO(), format=form, dpi=DPI, metadata=undated)
+        self.savefig(file := io.BytesIO(), format=form, dpi=DPI, **FORMATS[form])
         return file.getvalue()
 
     def _repr_png_(self) -> bytes:
