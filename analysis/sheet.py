@@ -11,7 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.font_manager import FontProperties
 from matplotlib.text import Text
+from matplotlib.textpath import text_to_path
 
 from tune_plasticity.analysis.style import GREY, Plot, look
 from tune_plasticity.analysis.text import for_plot
@@ -21,6 +23,7 @@ NAMED = "named"
 
 _LEFT, _RIGHT, _ABOVE, _BELOW = 0.85, 0.2, 0.42, 0.52
 _KEY = 0.95  # beside a panel that has a legend of its own
+_HANDLE = 0.62  # a legend entry's line and the gaps around it
 _LETTER = 0.072  # a generous width of one letter at 9 points
 
 
@@ -51,7 +54,7 @@ def compose(title: str, panels: Sequence[Panel], columns: int = 2, indent: float
             name = f"({panel.letter}) {panel.title}" if panel.letter else panel.title
             axes.set_title(for_plot(name, int(inner[0] / _LETTER) + 2))
         entries = _entries(figure.axes)
-        across, legend_lines = _legend_shape(list(entries), letters)
+        across, legend_lines = _legend_shape(list(entries), width - 0.1)
         title_height = 0.16 + 0.2 * len(heading.splitlines())
         top = title_height + 0.19 * legend_lines
         height = top + row * math.ceil(len(panels) / columns) + 0.15 + 0.14 * len(notes)
@@ -92,17 +95,22 @@ def _entries(panels: Sequence[Axes]) -> dict[str, Artist]:
     return {str(line.get_label()): line for axes in panels for line in axes.lines if line.get_gid() == NAMED}
 
 
-def _legend_shape(labels: Sequence[str], letters: int) -> tuple[int, int]:
+def _legend_shape(labels: Sequence[str], width: float) -> tuple[int, int]:
     """How many columns fit, and how many lines the tallest then has."""
     if not labels:
         return 1, 0
-    lengths = np.array([max(map(len, label.split("\n"))) for label in labels])
+    lengths = np.array([max(map(_inches, label.split("\n"))) for label in labels])
     for rows in range(1, len(labels) + 1):
         columns = np.array_split(lengths, math.ceil(len(labels) / rows))  # as Matplotlib fills them
-        if sum(0.92 * column.max() + 7 for column in columns) <= letters:
+        if sum(column.max() + _HANDLE for column in columns) <= width:
             break
     wrapped = sum(sorted((label.count("\n") for label in labels), reverse=True)[:rows])
     return len(columns), len(columns[0]) + wrapped
+
+
+def _inches(line: str) -> float:
+    """A little more than its outline's width, since letters on a grid of pixels can be wider."""
+    return 1.05 * text_to_path.get_text_width_height_descent(line, FontProperties(size=9), False)[0] / 72
 
 
 def _notes(panels: Sequence[Panel], letters: int) -> str:
