@@ -49,12 +49,12 @@ class Cluster(contextlib.ExitStack):
         return self
 
     def add_worker(self, **env):
-        return self._start([f"--address={self.address}"], 1, env)
+        return self._start([f"--address={self.address}"], 1, env | {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "1"})
 
     def _start(self, arguments, cpus, env):
-        self._count += 1
-        cache = {"XDG_CACHE_HOME": str(self.home / "cache")}
-        command = [sys.executable, "-c", _RAY, "start", "--block", "--node-ip-address=127.0.0.1", *arguments]
+        self._count += 1  # given 127.0.0.1, a worker node would look for its outside address instead
+        cache = {"XDG_CACHE_HOME": str(self.home / "cache"), "RAY_worker_niceness": "0"}
+        command = [sys.executable, "-c", _RAY, "start", "--block", f"--node-ip-address=127.0.0.{self._count}", *arguments]
         command += [
             f"--num-cpus={cpus}",
             f"--resources={json.dumps({'TPU': 0})}",

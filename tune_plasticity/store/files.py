@@ -7,6 +7,7 @@ import uuid
 from collections.abc import Iterator
 from pathlib import Path
 from typing import IO
+from urllib.parse import quote
 
 import pyarrow as pa
 from pyarrow import fs
@@ -40,7 +41,7 @@ class Files:
             self.fs = fs.LocalFileSystem()
             return
         try:
-            self.fs, root = fs.FileSystem.from_uri(location)
+            self.fs, root = fs.FileSystem.from_uri(quote(location, safe="%/:?&=@+[]"))
         except (pa.ArrowException, OSError) as error:
             raise StorageError(f"cannot open {location}: {error}. Use a folder, s3:// or gs://.") from None
         self.location, self.root = location, root.rstrip("/")

@@ -9,9 +9,10 @@ import secrets
 import shutil
 import site
 import socket
+import subprocess
 import sys
 import tempfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -81,26 +82,44 @@ def connected(address: str | None, workers: int | None) -> Iterator[None]:
     """Ray for the length of a launch, without its logs. No process that it starts outlives the block."""
     before = set(psutil.Process().children(recursive=True))
     quiet: dict[str, Any] = {"logging_level": logging.CRITICAL, "log_to_driver": False}
+
+    def ours() -> set[psutil.Process]:
+        return set(psutil.Process().children(recursive=True)) - before
+
+    janitor = None
     try:
         if address:
             _join(address, quiet)
         else:
             _start(workers, quiet)
+            janitor = _janitor(filter(_is_agent, ours()))
         yield
     finally:
-        ours = set(psutil.Process().children(recursive=True)) - before
+        started = ours()
+        if janitor:
+            janitor.kill()
+            janitor.communicate()
         if "ray" in sys.modules:
-            if not address:  # results are in the store, so Ray's own slow, orderly exit has nothing to save
-                sys.modules["ray"]._private.worker.disconnect()
-                _kill(ours)
             sys.modules["ray"].shutdown()
-        _kill(ours)
+        for process in started:
+            with contextlib.suppress(psutil.Error):
+                process.kill()
 
 
-def _kill(processes: set[psutil.Process]) -> None:
-    for process in processes:
-        with contextlib.suppress(psutil.Error):
-            process.kill()
+def _is_agent(process: psutil.Process) -> bool:
+    """Agents live as long as the node, so their process ids cannot pass to another program meanwhile."""
+    try:
+        return process.name().startswith(("ray::Dashboard", "ray::RuntimeEnv"))
+    except psutil.Error:
+        return False
+
+
+def _janitor(agents: Iterable[psutil.Process]) -> subprocess.Popen[bytes]:
+    """After `kill -9` of this process, Ray's agents and files would stay. This one waits for that, and tidies."""
+    script = 'read _; folder=$1; shift; kill -9 "$@"; sleep 2; rm -rf "$folder"'
+    command = ["sh", "-c", script, "janitor", str(_private_home()), *(str(agent.pid) for agent in agents)]
+    silent: dict[str, Any] = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+    return subprocess.Popen(command, stdin=subprocess.PIPE, start_new_session=True, **silent)
 
 
 def _start(workers: int | None, options: dict[str, Any]) -> None:
