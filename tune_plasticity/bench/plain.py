@@ -61,7 +61,8 @@ def _contender(update: Update, problem: Permuted, data: Dataset, seeds: int = 1)
 
     def draw() -> tuple[Tensor, Tensor]:
         order = torch.randperm(count)[:shown]
-        return images[order][:, torch.randperm(images.shape[1])], labels[order]
+        permutation = torch.randperm(images.shape[1]).expand(shown, -1)
+        return images.index_select(0, order).gather(1, permutation), labels[order]
 
     def task() -> float:
         x, y = draw() if seeds == 1 else map(torch.stack, zip(*(draw() for _ in range(seeds)), strict=True))

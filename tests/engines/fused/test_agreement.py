@@ -162,7 +162,7 @@ def test_adjacent_layers_replaced_in_one_update(method):
         ((1, 3, 1), 2, "l2", {"width": 1, "depth": 1, "batch_size": 1}),
         ((5, 7, 3), 37, "redo", {"width": 17, "depth": 2, "batch_size": 19, "momentum": 0.5}),
         ((30, 30, 1), 3, "cbp", {"width": 33, "depth": 1, "batch_size": 260, "layer_norm": "before"}),
-        ((4, 4, 1), 3, "base", {"width": 470, "depth": 1, "batch_size": 16}),
+        ((4, 4, 1), 3, "base", {"width": 470, "depth": 2, "batch_size": 16}),
         ((28, 28, 1), 10, "base", {"width": 100}),
         ((28, 28, 1), 10, "base", {}),
     ],

@@ -50,7 +50,7 @@ def test_other_cpus_versions_and_sources_never_share_code(monkeypatch):
     paths = {compiler.cache_path(replace(PLAN, target=target)) for target in targets}
     monkeypatch.setattr(compiler.llvmlite, "__version__", "0")
     paths.add(compiler.cache_path(PLAN))
-    monkeypatch.setattr(compiler, "_source_digest", lambda: "edited")
+    monkeypatch.setattr(compiler, "_SOURCE_DIGEST", "edited")
     assert len(paths | {compiler.cache_path(PLAN)}) == 5
 
 

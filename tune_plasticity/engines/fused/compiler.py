@@ -13,10 +13,14 @@ import llvmlite
 import llvmlite.binding as llvm
 import platformdirs
 
+from tune_plasticity.engines.fused.kernel.entry import write_kernel
 from tune_plasticity.engines.fused.plan import Plan, Target
 from tune_plasticity.models import mlp_weights
 
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
+# Read at import, so that it names the code in this process even if the files are upgraded under it.
+_SOURCES = [*sorted(Path(__file__).parent.rglob("*.py")), Path(mlp_weights.__file__)]
+_SOURCE_DIGEST = hashlib.sha256(b"".join(file.read_bytes() for file in _SOURCES)).hexdigest()
 
 
 class Library:
@@ -57,15 +61,9 @@ def compile_module(source: object, target: Target) -> bytes:
     return machine.emit_object(module)
 
 
-@functools.cache
-def _source_digest() -> str:
-    files = [*sorted(Path(__file__).parent.rglob("*.py")), Path(mlp_weights.__file__)]
-    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
-
-
 def cache_path(plan: Plan) -> Path:
     """The name covers the plan with its CPU and features, the compiler's version and the kernel's source."""
-    key = repr((plan, llvmlite.__version__, llvm.llvm_version_info, _source_digest()))
+    key = repr((plan, llvmlite.__version__, llvm.llvm_version_info, _SOURCE_DIGEST))
     name = f"{plan.target.cpu}-{hashlib.sha256(key.encode()).hexdigest()[:32]}.bin"
     return platformdirs.user_cache_path("tune-plasticity") / "kernels" / name
 
@@ -77,8 +75,6 @@ def machine_code(plan: Plan) -> bytes:
         code = stored[_CHECKSUM_BYTES:]
         if stored[:_CHECKSUM_BYTES] == _checksum(path, code):
             return code
-    from tune_plasticity.engines.fused.kernel.entry import write_kernel
-
     code = compile_module(write_kernel(plan), plan.target)
     with contextlib.suppress(OSError):  # without a cache, each process compiles for itself
         _write_atomically(path, _checksum(path, code) + code)

@@ -17,8 +17,6 @@ HUGE_PAGE = 2 << 20
 
 #: Bits of an update's entry in `Memory.marks`.
 KEEP_GRADIENT, MEASURE_GRADIENT = 1, 2
-#: The largest batch whose images fit in the bits of one integer.
-SPARSE_BATCH = 64
 #: Vectors of normal random numbers that are drawn together.
 DRAWN = 8
 #: Ages stop growing here, short of overflowing.
@@ -116,7 +114,7 @@ class Memory(Generic[A]):
         self.mark, self.gradient_size = new("i8"), new("f4")  # of this update
         self.labels = new("i4", images)
         self.levels = new("f4", 256)  # pixel values, divided by 255
-        self.sums = new("f4", images, units)  # the first layer's output, by image
+        self.sums = each_hidden_layer(images, units)  # before the ReLU, where a layer works image by image
         self.active = each_hidden_layer(plan.width + 1, images)  # after the ReLU
         # What the next layer reads. Its last row holds ones, which meet the biases.
         self.outputs = (
@@ -131,9 +129,7 @@ class Memory(Generic[A]):
         self.draws = new("f4", max(plan.pixels, plan.width) + DRAWN * plan.lanes)
         self.peaks = new("f4", plan.depth, plan.width, images)  # of each unit's output during a probe
         self.by_pixel = new("u1", plan.pixels + 1, images)
-        # Scratch for `sparse_product`: each row's non-zeros as bits, and the rows that have each number of them.
-        rows, counts = max(plan.pixels, plan.width) + 1, min(plan.batch, SPARSE_BATCH) + 1
-        self.row_bits, self.queues, self.queued = new("i8", rows), new("i4", counts, rows), new("i8", counts)
+        self.row_bits = new("i8", max(plan.pixels + 1, plan.width + 1, plan.batch))  # for `sparse_product`
 
     def _new(self, dtype: str, *shape: int) -> A:
         return self._view(self._reserve(np.dtype(dtype).itemsize * math.prod(shape)), shape, dtype)

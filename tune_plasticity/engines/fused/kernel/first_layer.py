@@ -85,7 +85,7 @@ def multiply_lit(m: Memory[Array]) -> None:
         for image in loop(0, m.plan.batch):
             m.cursors[image, 0], m.cursors[image, 1] = m.spans[image, 0] + m.plan.common, 0
             for start in starts:
-                m.sums.v[image, start] = 0
+                m.sums[0].v[image, start] = 0
         for limit in _band_limits(m, len(starts)):
             for image in loop(0, m.plan.batch):
                 _multiply_band(m, image, starts, limit)
@@ -106,7 +106,7 @@ def _multiply_band(m: Memory[Array], image: Value, starts: list[Index], limit: I
     records, weights, end = _records(m), m.weights.layers[0], m.spans[image, 1]
     at, row = Variable(m.cursors[image, 0]), Variable(m.cursors[image, 1])
     spare = 1 if len(starts) < 4 else 0  # a second chain of sums hides the latency of the first
-    chains = [[Variable(m.sums.v[image, start]) for start in starts]]
+    chains = [[Variable(m.sums[0].v[image, start]) for start in starts]]
     chains += [[Variable(vector(0)) for _ in starts] for _ in range(spare)]
     for _ in repeat(lambda: (at.value < end) & (row.value < limit)):
         for sums, (place, value) in zip(itertools.cycle(chains), _group(records, at.value, row)):
@@ -114,7 +114,7 @@ def _multiply_band(m: Memory[Array], image: Value, starts: list[Index], limit: I
         at.value += 2 * GROUP
     m.cursors[image, 0], m.cursors[image, 1] = at.value, row.value
     for start, first, *others in zip(starts, *chains, strict=True):
-        m.sums.v[image, start] = sum((other.value for other in others), first.value)
+        m.sums[0].v[image, start] = sum((other.value for other in others), first.value)
 
 
 def multiply_common(m: Memory[Array]) -> None:
@@ -132,7 +132,7 @@ def multiply_common(m: Memory[Array]) -> None:
                     for sums, value in zip(tile, values, strict=True):
                         sums[j].value = fma(value, weights, sums[j].value)
             for i, sums in enumerate(tile):
-                m.sums.v[image + i, first] += sums_of([cell.value for cell in sums])
+                m.sums[0].v[image + i, first] += sums_of([cell.value for cell in sums])
 
 
 def common_gradient(m: Memory[Array], finish: Finish) -> None:
@@ -179,9 +179,10 @@ def lit_gradient(m: Memory[Array], finish: Finish, skip_dark: bool) -> None:
     """After `unpack_by_pixel`, the gradient a whole row at a time. This suits long rows."""
     sparse_product(
         m,
-        0,
+        (m.by_pixel.shape[0], m.plan.batch, m.plan.width),
         lambda row, images: m.by_pixel.v[row, images].to(I32) > 0,
         lambda row, image: m.levels[m.by_pixel[row, image]],
+        lambda image, units: m.deltas_by_image[0].v[image, units],
         finish,
         skip_dark,
     )

@@ -16,10 +16,13 @@ from tune_plasticity.engines.fused.kernel.ir import (
     vector,
     where,
 )
+from tune_plasticity.engines.fused.kernel.sparse import MOST_INNER, sparse_product
 from tune_plasticity.engines.fused.kernel.vectors import (
     across,
     below,
+    blocks,
     each_vector,
+    even_size,
     maximum,
     product,
     row_sum,
@@ -54,15 +57,39 @@ def linear(m: Memory[Array], layer: int) -> None:
             m.active[layer].v[unit, images] = maximum(sums, 0)
 
     if layer == 0:
-        transpose(
-            plan.batch,
-            plan.width,
-            lambda image, units: m.sums.v[image, units] * first_layer.PIXEL_SCALE,
-            finish,
-        )
+        scale = first_layer.PIXEL_SCALE
+        transpose(plan.batch, plan.width, lambda image, units: m.sums[0].v[image, units] * scale, finish)
+    elif layer < plan.depth and plan.layer_norm == "none" and not plan.narrow:
+        _multiply_active(m, layer)
+        transpose(plan.batch, plan.width, lambda image, units: m.sums[layer].v[image, units], finish)
     else:
         inputs, shape = m.outputs[layer - 1], (plan.sizes[layer + 1], plan.width + 1, plan.batch)
         product(shape, lambda unit, k: weights[k, unit], lambda k, images: inputs.v[k, images], finish)
+
+
+def _multiply_active(m: Memory[Array], layer: int) -> None:
+    """Image by image, over the inputs that the ReLU let through, a cache-sized band of weights at a time."""
+    plan, weights, sums = m.plan, m.weights.layers[layer], m.sums[layer]
+
+    def add(image: Index, units: Index, more: Value) -> None:
+        sums.v[image, units] += more
+
+    def add_band(first: Index, count: int) -> None:
+        sparse_product(
+            m,
+            (plan.batch, count, plan.width),
+            lambda image, k: ~(m.sums[layer - 1].v[image, first + k] <= 0),  # a NaN must reach the loss
+            lambda image, k: m.active[layer - 1][first + k, image],
+            lambda k, units: weights.v[first + k, units],
+            add,
+            skip_empty=False,
+        )
+
+    for image in loop(0, plan.batch):
+        for units in each_vector(plan.width):
+            sums.v[image, units] = weights.v[plan.width, units]
+    for first, count in blocks(plan.width, even_size(plan.width, MOST_INNER)):
+        add_band(first, count)
 
 
 def normalize(m: Memory[Array], layer: int) -> None:
@@ -118,11 +145,11 @@ def score(m: Memory[Array]) -> None:
 
 def backward(m: Memory[Array]) -> None:
     """All that the gradient needs from the weights, so that they are then free to change."""
+    call(transpose_deltas, m, m.plan.depth)
     for layer in reversed(range(m.plan.depth)):
         call(propagate, m, layer)
         if m.plan.layer_norm != "none":
             call(propagate_norm, m, layer)
-    for layer in range(m.plan.depth + 1):
         call(transpose_deltas, m, layer)
 
 

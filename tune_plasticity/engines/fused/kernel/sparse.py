@@ -1,41 +1,42 @@
-"""A layer's gradient, inputsᵀ × deltas, where most inputs are zero."""
+"""A matrix product whose left factor is mostly zeros: pixels, or what a ReLU lets through."""
 
-from tune_plasticity.engines.fused.kernel.ir import Array, Value, Variable, loop, scalar, vector
+from tune_plasticity.engines.fused.kernel.ir import Array, Value, Variable, loop, scalar, vector, when
 from tune_plasticity.engines.fused.kernel.vectors import Finish, Read, accumulate, strips
 from tune_plasticity.engines.fused.memory import Memory
 
+#: The longest inner dimension, whose non-zeros are the bits of one integer.
+MOST_INNER = 64
+
 
 def sparse_product(
-    m: Memory[Array], layer: int, nonzero: Read, inputs: Read, finish: Finish, skip_empty: bool
+    m: Memory[Array],
+    shape: tuple[int, int, int],
+    nonzero: Read,
+    left: Read,
+    right: Read,
+    finish: Finish,
+    skip_empty: bool,
 ) -> None:
-    """`nonzero(row, image)` gives a vector of truth values, and `inputs(row, image)` one number.
-
-    Rows are taken in order of how many non-zeros they have, so the CPU can predict where each row's loop ends.
-    """
-    plan, deltas = m.plan, m.deltas_by_image[layer]
-    for count in loop(0, plan.batch + 1):
-        m.queued[count] = 0
-    for row in loop(0, m.weights.layers[layer].shape[0]):
-        m.row_bits[row] = bits = _bits(m, row, nonzero)
-        count = bits.count_ones()
-        place = m.queued[count]
-        m.queues[count, place], m.queued[count] = row, place + 1
-
-    for starts in strips(plan.sizes[layer + 1], plan.target.registers - 3):
-        for count in loop(int(skip_empty), plan.batch + 1):
-            for place in loop(0, m.queued[count]):
-                row = m.queues[count, place]
-                sums, left = [Variable(vector(0)) for _ in starts], Variable(m.row_bits[row])
+    """`vectors.product`, a row at a time. `nonzero` gives a vector of truth values about `left`."""
+    rows, inner, columns = shape
+    for row in loop(0, rows):  # ahead of the rest, so that the CPU learns early where each row's loop ends
+        m.row_bits[row] = _bits(row, inner, nonzero, m.plan.lanes)
+    for starts in strips(columns, m.plan.target.registers - 3):
+        for row in loop(0, rows):
+            bits = Variable(m.row_bits[row])
+            count = bits.value.count_ones()
+            with when(count >= int(skip_empty)):
+                sums = [Variable(vector(0)) for _ in starts]
                 for _ in loop(0, count):
-                    image = left.value.trailing_zeros()
-                    accumulate(sums, inputs(row, image), [deltas.v[image, start] for start in starts])
-                    left.value &= left.value - 1
+                    k = bits.value.trailing_zeros()
+                    accumulate(sums, left(row, k), [right(k, start) for start in starts])
+                    bits.value &= bits.value - 1
                 for cell, start in zip(sums, starts, strict=True):
                     finish(row, start, cell.value)
 
 
-def _bits(m: Memory[Array], row: Value, nonzero: Read) -> Value:
+def _bits(row: Value, inner: int, nonzero: Read, lanes: int) -> Value:
     bits = scalar(0)
-    for image in range(0, m.plan.batch, m.plan.lanes):
-        bits |= nonzero(row, image).as_bits() << image
-    return bits & (2**m.plan.batch - 1)
+    for k in range(0, inner, lanes):
+        bits |= nonzero(row, k).as_bits() << k
+    return bits & (2**inner - 1)

@@ -20,7 +20,7 @@ from tune_plasticity.engines.fused.kernel.ir import (
     when,
     where,
 )
-from tune_plasticity.engines.fused.kernel.sparse import sparse_product
+from tune_plasticity.engines.fused.kernel.sparse import MOST_INNER, sparse_product
 from tune_plasticity.engines.fused.kernel.vectors import (
     Finish,
     across,
@@ -32,7 +32,7 @@ from tune_plasticity.engines.fused.kernel.vectors import (
     product,
     row_sum,
 )
-from tune_plasticity.engines.fused.memory import DRAWN, MEASURE_GRADIENT, SPARSE_BATCH, Memory, Part
+from tune_plasticity.engines.fused.memory import DRAWN, MEASURE_GRADIENT, Memory, Part
 
 ADAM_EPSILON = 1e-8
 
@@ -104,7 +104,7 @@ def _only_descends(m: Memory[Array], use: str) -> bool:
 
 
 def _suits_sparse(m: Memory[Array], layer: int) -> bool:
-    return not m.plan.target.is_narrow(m.plan.sizes[layer + 1]) and m.plan.batch <= SPARSE_BATCH
+    return not m.plan.target.is_narrow(m.plan.sizes[layer + 1]) and m.plan.batch <= MOST_INNER
 
 
 def common_gradient(m: Memory[Array], use: str) -> None:
@@ -140,11 +140,12 @@ def layer_gradient(m: Memory[Array], layer: int, use: str) -> None:
     part, inputs, deltas = m.weights.parts[layer + 1], m.outputs[layer - 1], m.deltas_by_image[layer]
     left, right = (lambda row, image: inputs[row, image]), (lambda image, at: deltas.v[image, at])
     with _sink(m, use) as sink:
+        shape, finish = (part.rows, m.plan.batch, part.columns), _into(part, sink)
         if m.plan.layer_norm == "after" or not _suits_sparse(m, layer):
-            product((part.rows, m.plan.batch, part.columns), left, right, _into(part, sink))
+            product(shape, left, right, finish)
         else:  # the inputs come straight from a ReLU
             skip = _only_descends(m, use)
-            sparse_product(m, layer, lambda row, at: inputs.v[row, at] > 0, left, _into(part, sink), skip)
+            sparse_product(m, shape, lambda row, at: inputs.v[row, at] > 0, left, right, finish, skip)
 
 
 def gradients(m: Memory[Array], use: str) -> None:
