@@ -40,6 +40,13 @@ def test_json_has_consistent_ratios(bench):
     assert base["over_best_peer"] is None
 
 
+def test_a_point_that_diverges_is_named_and_left_out(bench, monkeypatch):
+    monkeypatch.setattr(studies, "busiest_points", lambda *_: [{"lr": 1e30}])
+    result = bench("--method", "base", "--json")
+    assert "left out base at {'lr': 1e+30}" in result.stderr
+    assert json.loads(result.stdout)["results"][0]["worst_cost"] == 1
+
+
 def test_a_missing_peer_is_named_and_left_out(bench, monkeypatch):
     monkeypatch.setattr(mnist, "PEERS", {"vmap": "plain:mapped", "absent": "absent:loop"})
     result = bench("--method", "base", "--peers", "--markdown")

@@ -19,7 +19,6 @@ from tune_plasticity.data.dataset import Dataset
 from tune_plasticity.data.sources import load_dataset
 from tune_plasticity.engines.fused import FusedLearner
 from tune_plasticity.engines.fused.plan import host
-from tune_plasticity.engines.learner import Diverged
 from tune_plasticity.errors import UserError
 
 PEERS = {"torch.compile": "plain:compiled", "vmap": "plain:mapped", "jax": "jax_scan:scanned"}
@@ -93,6 +92,11 @@ def _measure_setting(
     }
     contenders: dict[Any, Contender] = {**loops, **fused}
     times = microseconds(contenders, rounds)
+    for method, i in sorted(fused.keys() - times.keys()):
+        progress(f"left out {method} at {points[method][i] or 'its usual values'}, which diverges")
+    methods = [method for method in methods if (method, 0) in times]
+    if ("base", 0) not in times or not methods:
+        raise UserError(f"{setting} diverges on {data.description}. Try other data or another --method.")
 
     others = {name: times[name] for name in loops}
     rows = [
@@ -103,7 +107,8 @@ def _measure_setting(
             "over_eager": times["eager"] / time,
             "over_best_peer": min(others.values()) / time if len(others) > 1 else None,
             "cost": time / times["base", 0],
-            "worst_cost": max(times[method, i] for i in range(len(points[method]))) / times["base", 0],
+            "worst_cost": max(times.get((method, i), 0) for i in range(len(points[method])))
+            / times["base", 0],
             "gflops": needed_flops(base.problem, data) / time / 1e3,
         }
         for method in methods
@@ -131,17 +136,7 @@ def _peers(problem: Permuted, data: Dataset, progress: Callable[[str], None]) ->
 
 def _fused(run: Run[Permuted], data: Dataset) -> Contender:
     learner = FusedLearner(run, data)
-
-    def task() -> float:
-        try:
-            return learner.advance()["accuracy"]
-        except Diverged:
-            raise UserError(
-                f"{run.method} in {run.setting} diverges on {data.description}, so it cannot be timed. "
-                "Leave it out with --method, or leave out --data-dir."
-            ) from None
-
-    return Contender(task, len(data.y_train) // run.problem.batch_size)
+    return Contender(lambda: learner.advance()["accuracy"], len(data.y_train) // run.problem.batch_size)
 
 
 def needed_flops(problem: Permuted, data: Dataset) -> float:

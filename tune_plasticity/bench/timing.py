@@ -9,6 +9,8 @@ from typing import TypeVar
 
 import psutil
 
+from tune_plasticity.engines.learner import Diverged
+
 K = TypeVar("K", bound=Hashable)
 
 _TURN_SECONDS = 0.1
@@ -21,19 +23,27 @@ class Contender:
 
 
 def microseconds(contenders: Mapping[K, Contender], rounds: int) -> dict[K, float]:
-    """The CPU time of an update, in each contender's best turn.
+    """The CPU time of an update, in each contender's best turn. One that diverges in its first has none.
 
     They take turns of at least a tenth of a second, so that all meet the machine in its good and bad moments.
     """
-    best = dict.fromkeys(contenders, math.inf)
+    best: dict[K, float] = {}
+    going = dict(contenders)
     for _ in range(rounds):
-        for key, contender in contenders.items():
-            start, updates = time.process_time(), 0
-            while (seconds := time.process_time() - start) < _TURN_SECONDS:
-                contender.task()
-                updates += contender.updates
-            best[key] = min(best[key], seconds / updates * 1e6)
+        for key, contender in list(going.items()):
+            try:
+                best[key] = min(_turn(contender), best.get(key, math.inf))
+            except Diverged:
+                del going[key]
     return best
+
+
+def _turn(contender: Contender) -> float:
+    start, updates = time.process_time(), 0
+    while (seconds := time.process_time() - start) < _TURN_SECONDS or not updates:
+        contender.task()
+        updates += contender.updates
+    return seconds / updates * 1e6
 
 
 @contextlib.contextmanager
