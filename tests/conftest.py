@@ -1,8 +1,13 @@
 import json
+import os
 
 import pytest
 from commands import bits
 from stores import fill, real
+
+# Tests run two at a time. Ray would otherwise give its workers a low priority, and they would starve.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ.setdefault("RAY_worker_niceness", "0")
 
 
 @pytest.fixture(scope="session")

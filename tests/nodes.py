@@ -42,19 +42,17 @@ class Cluster(contextlib.ExitStack):
             "RAY_USAGE_STATS_REPORT_URL": "http://127.0.0.1:9/",
             "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
         }
-        self._count = 0
         self._start(
             ["--head", f"--port={port}", "--include-dashboard=false", f"--temp-dir={self.home}"], 0, {}
         )
         return self
 
     def add_worker(self, **env):
-        return self._start([f"--address={self.address}"], 1, env | {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "1"})
+        return self._start([f"--address={self.address}"], 1, env)
 
     def _start(self, arguments, cpus, env):
-        self._count += 1  # given 127.0.0.1, a worker node would look for its outside address instead
         cache = {"XDG_CACHE_HOME": str(self.home / "cache"), "RAY_worker_niceness": "0"}
-        command = [sys.executable, "-c", _RAY, "start", "--block", f"--node-ip-address=127.0.0.{self._count}", *arguments]
+        command = [sys.executable, "-c", _RAY, "start", "--block", "--node-ip-address=127.0.0.1", *arguments]
         command += [
             f"--num-cpus={cpus}",
             f"--resources={json.dumps({'TPU': 0})}",
@@ -71,7 +69,15 @@ class Cluster(contextlib.ExitStack):
         raise AssertionError("".join(said))
 
 
-_RAY = "from ray.scripts.scripts import main; main()"
+# `ray start`. Its single-machine mode keeps every process on loopback but admits no second node, and its cluster
+# mode swaps 127.0.0.1 for the outside address. So the command alone runs in cluster mode, and keeps the address.
+_RAY = """
+from ray._private import ray_constants, services
+from ray.scripts.scripts import main
+ray_constants.ENABLE_RAY_CLUSTER = True
+services.get_node_ip_address = lambda *_: "127.0.0.1"
+main()
+"""
 
 
 @contextlib.contextmanager

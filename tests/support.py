@@ -28,4 +28,6 @@ def toy_dataset(train=240, test=40, shape=(8, 8, 1), classes=4, seed=0):
         labels = np.arange(count) % classes
         return (patterns[labels] * (rng.random((count, *shape)) < 0.5)).astype(np.uint8), labels
 
-    return Dataset(*draw(train), *draw(test), classes, f"toy-{seed}", "toy images")
+    return Dataset(
+        *draw(train), *draw(test), classes, f"toy-{train, test, shape, classes, seed}", "toy images"
+    )

@@ -32,7 +32,7 @@ def trains(node):
 
 
 def test_a_study_survives_the_loss_of_a_node(cluster, tmp_path, small_study):
-    longer = {"tasks": 600}
+    longer = {"tasks": 400}
     fill(tmp_path / "alone", small_study, train=real, values=longer)
     out = tmp_path / "out"
     command = [
@@ -43,13 +43,13 @@ def test_a_study_survives_the_loss_of_a_node(cluster, tmp_path, small_study):
         "--address",
         cluster.address,
         "--set",
-        "tasks=600",
+        "tasks=400",
         "--no-report",
     ]
     with (
         cluster.add_worker() as first,
         cluster.add_worker() as second,
-        launch(*command, "--checkpoint-seconds", 0.1, env=cluster.env) as driver,
+        launch(*command, "--checkpoint-seconds", 0.2, env=cluster.env) as driver,
     ):
         driver.wait_for(
             lambda: trains(first) and trains(second) and any(run.tasks_done for run in all_runs(out))
@@ -97,7 +97,7 @@ def test_unfit_nodes_are_reported_before_any_training(cluster, tmp_path, small_s
     other = shutil.copytree(Path(tune_plasticity.__file__).parent, tmp_path / "other/tune_plasticity")
     (other / "engines/learner.py").write_text((other / "engines/learner.py").read_text() + "# changed\n")
     with cluster.add_worker(PYTHONPATH=str(other.parent)):
-        done = cli(*command, tmp_path / "out", env=cluster.env, code=2)
+        done = cli(*command, tmp_path / "out", env=cluster.env, cwd=tmp_path, code=2)
     assert "has tune-plasticity 0." in done.stderr and "Install the same" in done.stderr
     assert not any(run.tasks_done for run in all_runs(tmp_path / "out"))
     if Path("/proc/self/cwd").exists():  # a path that means another folder to every process

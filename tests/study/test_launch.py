@@ -10,6 +10,10 @@ import pytest
 from commands import all_runs, bits, cli, cli_json, launch, untimed, wait_for
 from nodes import s3_server
 
+from tune_plasticity.errors import UserError
+from tune_plasticity.store.directory import Store
+from tune_plasticity.store.lock import Lock
+
 FAST = ["--no-report", "--checkpoint-seconds", "0.05"]
 
 
@@ -139,9 +143,10 @@ def test_a_study_in_a_bucket_survives_a_kill(small_study, undisturbed, monkeypat
     with s3_server() as (uri, env):
         for key, value in env.items():
             monkeypatch.setenv(key, value)
-        with launch("run", small_study, "--out", uri, *FAST) as driver:
-            driver.wait_for(lambda: finished(uri) >= 1)
-            assert "busy with another launch" in cli("resume", uri, code=2).stderr
+        with launch("run", small_study, "--out", uri, "--no-report", "--workers", 1) as driver:
+            driver.wait_for(lambda: Store(uri).files.list("runs"))
+            with pytest.raises(UserError, match="busy with another launch"):
+                Lock(Store(uri)).__enter__()
         assert finished(uri) < len(undisturbed)
         assert "Report: s3://bucket/some results/report/index.html" in cli("resume", uri).stdout
         assert bits(uri) == undisturbed

@@ -2,6 +2,7 @@
 
 import os
 import sys
+from collections.abc import Callable
 
 import typer
 
@@ -12,7 +13,7 @@ from tune_plasticity.errors import UserError
 app = typer.Typer(
     add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
 )
-for name, command in {
+_COMMANDS: dict[str, Callable[..., None]] = {
     "run": compute.run,
     "plan": catalog.plan,
     "list": catalog.list_,
@@ -27,7 +28,8 @@ for name, command in {
     "export": outputs.export,
     "train": train.train,
     "bench": bench.bench,
-}.items():
+}
+for name, command in _COMMANDS.items():
     app.command(name)(command)
 
 

@@ -35,7 +35,9 @@ class Problem(Schema):
     @model_validator(mode="after")
     def _check_gpus(self) -> Self:
         if self.gpus > 1:
-            raise ValueError(f"gpus must be at most 1, since a run trains on one device, but got {self.gpus:g}")
+            raise ValueError(
+                f"gpus must be at most 1, since a run trains on one device, but got {self.gpus:g}"
+            )
         return self
 
     @property

@@ -57,14 +57,14 @@ def read_file(path: Path) -> StudyFile:
         study = Study.model_validate({"name": path.stem} | document.content)
     except ValidationError as failure:
         # A misspelled key is also a missing one; the first says more.
-        error = min(failure.errors(), key=lambda error: error["type"] != "extra_forbidden")
-        location = error["loc"]
+        fault = min(failure.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
+        location = fault["loc"]
         key = next(
             (part for part in reversed(location) if isinstance(part, str) and part != "values"), "study"
         )
-        if error["type"] == "extra_forbidden":
+        if fault["type"] == "extra_forbidden":
             raise document.error(location, unknown("key", key, _keys_at(location[:-1]))) from None
-        raise document.error(location, f"{explain(error, key)}.") from None
+        raise document.error(location, f"{explain(fault, key)}.") from None
     return StudyFile(study, document, path.absolute().parent)
 
 

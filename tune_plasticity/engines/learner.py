@@ -1,10 +1,6 @@
-"""What every engine offers, and the choice between them."""
+"""What every engine offers."""
 
 from typing import Any, Protocol
-
-from tune_plasticity.config.problems import Incremental
-from tune_plasticity.config.run import Run
-from tune_plasticity.data.dataset import Dataset
 
 #: One task's metrics. Values are numbers, or lists of numbers.
 Metrics = dict[str, Any]
@@ -28,17 +24,3 @@ class Learner(Protocol):
 
     def load_state(self, state: bytes) -> None:
         """Take over what `dump_state` gave. Never unpickles arbitrary objects."""
-
-
-def make_learner(run: Run[Any], data: Dataset) -> Learner:
-    if isinstance(run.problem, Incremental):
-        from tune_plasticity.engines.incremental import IncrementalLearner
-
-        return IncrementalLearner(run, data)
-    if run.problem.engine == "fused":
-        from tune_plasticity.engines.fused import FusedLearner
-
-        return FusedLearner(run, data)
-    from tune_plasticity.engines.eager import EagerLearner
-
-    return EagerLearner(run, data)

@@ -10,10 +10,11 @@ from pathlib import Path
 from typing import Any
 
 from tune_plasticity import __version__
+from tune_plasticity.config.problems import Incremental
 from tune_plasticity.config.run import Run
 from tune_plasticity.data.checks import chance
 from tune_plasticity.data.dataset import Dataset
-from tune_plasticity.engines.learner import Diverged, Learner, make_learner
+from tune_plasticity.engines.learner import Diverged, Learner
 from tune_plasticity.store.formats import Checkpoint, Row
 
 
@@ -69,6 +70,20 @@ class Training:
     def about(self) -> dict[str, Any]:
         data = {"fingerprint": self.data.fingerprint, "description": self.data.description}
         return {"config": self.run.as_dict(), "data": data, "machines": self.machines}
+
+
+def make_learner(run: Run[Any], data: Dataset) -> Learner:
+    if isinstance(run.problem, Incremental):
+        from tune_plasticity.engines.incremental import IncrementalLearner
+
+        return IncrementalLearner(run, data)
+    if run.problem.engine == "fused":
+        from tune_plasticity.engines.fused import FusedLearner
+
+        return FusedLearner(run, data)
+    from tune_plasticity.engines.eager import EagerLearner
+
+    return EagerLearner(run, data)
 
 
 def machine(run: Run[Any]) -> dict[str, Any]:

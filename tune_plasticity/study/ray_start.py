@@ -60,7 +60,11 @@ def start_ray(**options: Any) -> None:
         private["RAY_AUTH_TOKEN_PATH"] = str(
             folder / "token"
         )  # where trials find it too, whatever their home
-    defaults = {"include_dashboard": False, "_temp_dir": str(folder), "runtime_env": runtime_env}
+    defaults: dict[str, Any] = {
+        "include_dashboard": False,
+        "_temp_dir": str(folder),
+        "runtime_env": runtime_env,
+    }
     resources = {"TPU": 0} | options.pop("resources", {})  # or Ray would ask Google's metadata server
     with environment(private):
         ray.init(address="local", resources=resources, **defaults | options)

@@ -173,7 +173,7 @@ class Datasets:
     ) -> tuple[Dataset, DataRecord]:
         """A study's data, checked against what its stages need. Without --data-dir, from where it was before."""
         name = layouts[0].preview[0].run.problem.dataset
-        remembered = earlier.data_dir if earlier and earlier.name == name else None
+        remembered = earlier.data_dir if earlier and earlier.name == name and not self._download else None
         data, record = self._load(name, self._data_dir or remembered)
         for run in {c.run.problem: c.run for layout in layouts for c in layout.preview}.values():
             check_fit(run, data)
@@ -181,19 +181,20 @@ class Datasets:
 
     def again(self, request: Request) -> Dataset:
         """The data that a stored study began with."""
+        problems = []
         for place in dict.fromkeys([self._data_dir or request.data.data_dir, request.data.data_dir]):
             try:
                 data, _ = self._load(request.data.name, place)
-            except UserError:
-                if not self._data_dir or place != self._data_dir or not request.data.data_dir:
-                    raise
-            else:
-                if data.fingerprint == request.data.fingerprint:
-                    return data
-        raise UserError(
-            f"the data differs from what the study {request.study.name} began with ({request.data.description}). "
-            "Point --data-dir at that, or use `run` to do the study on the new data."
-        )
+            except UserError as error:
+                problems.append(str(error))
+                continue
+            if data.fingerprint == request.data.fingerprint:
+                return data
+            problems.append(
+                f"the data differs from what the study {request.study.name} began with "
+                f"({request.data.description}). Point --data-dir at that, or use `run` for the new data."
+            )
+        raise UserError(problems[0])
 
 
 def bind_data(agenda: Agenda, datasets: Datasets, paper_winners: bool) -> None:
