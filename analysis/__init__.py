@@ -9,8 +9,7 @@
 The names load on first use, so that `status` and `best` import no plotting library.
 """
 
-import importlib
-from typing import Any
+from tune_plasticity.lazy import lazy_exports
 
 _MODULES = {
     "results": ("load", "Results"),
@@ -29,13 +28,4 @@ _MODULES = {
 }
 _EXPORTS = {name: module for module, names in _MODULES.items() for name in names}
 __all__ = list(_EXPORTS)
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _EXPORTS:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(f"{__name__}.{_EXPORTS[name]}"), name)
-
-
-def __dir__() -> list[str]:
-    return [*globals(), *_EXPORTS]
+__getattr__, __dir__ = lazy_exports(__name__, _EXPORTS)

@@ -3,9 +3,9 @@
 The names below load on first use, so importing the package brings in neither torch nor Ray.
 """
 
-import importlib
 import pkgutil
-from typing import Any
+
+from tune_plasticity.lazy import lazy_exports
 
 # In a checkout, this folder would otherwise hide an installed copy's `analysis` and `search_spaces`.
 __path__ = pkgutil.extend_path(__path__, __name__)
@@ -37,13 +37,4 @@ _EXPORTS = {
     "start_ray": "study.ray_start",
 }
 __all__ = list(_EXPORTS)
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _EXPORTS:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(f"{__name__}.{_EXPORTS[name]}"), name)
-
-
-def __dir__() -> list[str]:
-    return [*globals(), *_EXPORTS]
+__getattr__, __dir__ = lazy_exports(__name__, _EXPORTS)

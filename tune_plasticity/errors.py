@@ -19,6 +19,9 @@ class BadValue(UserError):
 def unknown(what: str, name: object, known: Iterable[str]) -> str:
     """Say that `name` is not among `known`, and offer the nearest."""
     names = sorted(known)
-    nearest = difflib.get_close_matches(str(name), names, n=1, cutoff=0.5)
-    hint = f"Did you mean {nearest[0]!r}?" if nearest else f"Choose from: {', '.join(names) or 'none'}."
+    by_case = {option.casefold(): option for option in names}
+    nearest = difflib.get_close_matches(str(name).casefold(), by_case, n=1, cutoff=0.5)
+    hint = (
+        f"Did you mean {by_case[nearest[0]]!r}?" if nearest else f"Choose from: {', '.join(names) or 'none'}."
+    )
     return f"unknown {what} {name!r}. {hint}"

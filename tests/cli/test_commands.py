@@ -2,6 +2,7 @@
 
 import csv
 import gzip
+import shutil
 import subprocess
 import sys
 
@@ -114,3 +115,13 @@ def test_looking_imports_neither_torch_nor_ray(results, arguments):
     done = subprocess.run(command, capture_output=True, text=True, cwd=results, check=True)
     imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
     assert "typer" in imported and not imported & {"torch", "ray", "pandas", "matplotlib"}
+
+
+def test_rerun_with_fewer_seeds_than_are_stored_computes_nothing(results, tmp_path):
+    copy = shutil.copytree(results, tmp_path / "copy")
+    summary = cli_json("rerun", copy, "--seeds", 2, "--no-report")
+    assert summary["computed"] == 0 and [winner["seeds"] for winner in summary["winners"]] == [2, 2]
+    assert (
+        cli_json("merge", copy, "--out", tmp_path / "merged")["copied"]
+        == cli_json("status", results)["runs"]["done"]
+    )

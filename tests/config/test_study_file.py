@@ -1,3 +1,5 @@
+import json
+
 import pytest
 
 from tune_plasticity.config.study_file import builtin_names, read_file
@@ -26,6 +28,8 @@ stages:
       space: {factor: {log: [1e-6, 1e-2]}, period: {choice: [64, 128, 256]}}
 """
 
+HUGE_GRID = ", ".join(f"{key}: {list(range(1, 1000))}" for key in ("factor", "width", "depth"))
+
 
 def plan(tmp_path, text, **options):
     (tmp_path / "study.yaml").write_text(text)
@@ -36,6 +40,16 @@ def plan(tmp_path, text, **options):
 def test_exponents_are_numbers_in_any_unicode_file(tmp_path, encoding):
     (tmp_path / "study.yaml").write_bytes(STUDY.replace("\n", "\r\n").encode(encoding))
     assert read_file(tmp_path / "study.yaml").study.stages["swr"].grid["factor"].values == [1e-6, 1e-5]
+
+
+@pytest.mark.parametrize("period", ["2**11", "2^11", "2 ** 11", "2048.0", "2.048e3", "2_048", "'2048'"])
+@pytest.mark.parametrize("factor", ["1E-5", "10^-5", "0.00001", "1.0e-05"])
+def test_numbers_mean_the_same_however_they_are_typed(tmp_path, period, factor):
+    def planned(text):
+        layout = plan(tmp_path, text).layouts["small-network/swr"]
+        return json.dumps([layout.record().grid, [c.run.config_id("") for c in layout.preview]])
+
+    assert planned(STUDY.replace("2048", period).replace("1e-5", factor)) == planned(STUDY)
 
 
 def test_words_that_old_yaml_reads_as_booleans_or_numbers_stay_names(tmp_path):
@@ -74,6 +88,19 @@ def test_words_that_old_yaml_reads_as_booleans_or_numbers_stay_names(tmp_path):
         ("search: 10", "search: 0", "line 4: search must be greater"),
         ("set: {tasks: 1000}", "select: loss", "line 3: unknown metric"),
         (STUDY, "", "is not a study"),
+        ("method: base", "method: BASE", "line 7: unknown method 'BASE'. Did you mean 'base'"),
+        ("seeds:", "SEEDS:", "line 4: unknown key 'SEEDS'. Did you mean 'seeds'"),
+        ("mnist-small", "!!python/object/apply:os.getcwd []", "line 2: the tag .* has no meaning"),
+        ("1024", "9**9**9", "line 12: .*period must be a valid integer"),
+        pytest.param("1024", "9" * 5000, "line 12: .*period", id="long number"),
+        pytest.param("1024", "[" * 200_000, "line 12: .*nest", id="deep"),
+        ("1024", "[" * 30 + "]" * 30, "line 12: nested over the limit"),
+        pytest.param("seeds:", "#" * 1_000_000 + "\nseeds:", "over the limit of 1 MB", id="large"),
+        ("{tasks: 1000}", "&a {tasks: *a}", "over the limit of 100,000 values or 20 levels"),
+        ("final: 30", "final: 10^12", "line 8: the study is over the limit"),
+        pytest.param(
+            "factor: [1e-6, 1e-5]", HUGE_GRID, "line 12: the study is over the limit", id="huge grid"
+        ),
     ],
 )
 def test_a_fault_is_refused_with_its_line(tmp_path, old, new, message):

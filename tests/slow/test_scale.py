@@ -7,6 +7,7 @@ import psutil
 import pytest
 from commands import COMMAND, all_runs, launch
 from stores import fill
+from support import shared
 
 pytestmark = pytest.mark.slow
 
@@ -55,3 +56,33 @@ def test_status_and_best_on_a_store_of_that_size(tmp_path):
     megabytes, _, seconds = watch(subprocess.Popen([*COMMAND, "best", tmp_path], stdout=subprocess.DEVNULL))
     print(f"\nwithout the ledger: best {seconds:.2f} s, {megabytes:.0f} MB")
     assert stored > 12_000
+
+
+def test_two_workers_spend_their_time_training(tmp_path):
+    study = [
+        "mnist-small",
+        "--stage=redo",
+        "--set=tasks=200",
+        "--seeds=2,4",
+        "--data-dir",
+        shared("data/mnist"),
+    ]
+    with launch("run", *study, "--out", tmp_path, "--workers", 2, "--no-report") as driver:
+        _, _, seconds = watch(driver.process)
+    runs = all_runs(tmp_path)
+    assert len(runs) == 70 and all(run.tasks_done == 200 for run in runs)
+    share = sum(run.seconds for run in runs) / (2 * seconds)
+    print(f"\n{len(runs)} runs in {seconds:.0f} s from the command's start to its end: {share:.1%} training")
+
+
+def test_the_drivers_cost_per_report(tmp_path):
+    """With no time between checkpoints, every task is a report. Start-up cancels in the difference."""
+    costs = []
+    for tasks in (10, 410):
+        study = ["mnist-small", "--stage=base", "--seeds=1,0", "--set=dataset=digits", f"--set=tasks={tasks}"]
+        with launch(
+            "run", *study, "--out", tmp_path / str(tasks), "--checkpoint-seconds=0", "--no-report"
+        ) as driver:
+            costs.append(watch(driver.process)[1])
+        assert [run.tasks_done for run in all_runs(tmp_path / str(tasks))] == [tasks] * 6
+    print(f"\n{1e3 * (costs[1] - costs[0]) / (6 * 400):.1f} ms of driver CPU per report")

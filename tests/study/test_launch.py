@@ -79,7 +79,9 @@ def test_signals_and_kills_lose_nothing(tmp_path, small_study, undisturbed):
         command = ["resume", out]
     status = cli_json("status", out)
     assert not status["active"] and status["runs"]["pending"] and not status["runs"]["running"]
-    cli("resume", shutil.copytree(out, tmp_path / "copy"), *FAST)
+    more = cli_json("rerun", shutil.copytree(out, tmp_path / "copy"), "--seeds", 4, *FAST)
+    assert [winner["seeds"] for winner in more["winners"]] == [4, 4, 4]
+    cli("rerun", tmp_path / "copy", "--seeds", 3, *FAST)
     assert bits(tmp_path / "copy") == undisturbed
 
 

@@ -53,7 +53,10 @@ def work(store, run, steps=None):
         "gpus": 0,
         "every_task": False,
     }
-    trial.setup(trial.config, Cargo(store.files.location, {"d": DATA}, {}, checkpoint_seconds=4, build=None))
+    trial.setup(
+        trial.config,
+        Cargo(store.files.location, {"d": DATA}, {}, checkpoint_seconds=4, step_seconds=1, build=None),
+    )
     for _ in itertools.islice(itertools.count(), steps):
         report = trial.step()
         assert "failure" not in report, report["details"]

@@ -92,7 +92,7 @@ def _bench_vit(data_dir: str | None, markdown: bool, json: bool) -> None:
         {
             "case": r["case"],
             "s/update": f"{r['seconds']:.3g}",
-            "ratio": f"{r['ratio']:.2f}",
+            "ratio": f"{r['ratio']:.3f}",
             "to": r["against"],
         }
         for r in rows

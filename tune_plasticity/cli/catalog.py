@@ -111,7 +111,9 @@ def _describe(layout: Any) -> dict[str, Any]:
         "seeds": {phase: len(record.seeds_in(phase)) for phase in ("search", "final")},
         "inherit": stage.inherit,
         "set": stage.set,
-        "grid": {key: a.values or {"around": a.around, "times": a.times} for key, a in stage.grid.items()},
+        "grid": {
+            key: record.grid[key] or {"around": a.around, "times": a.times} for key, a in stage.grid.items()
+        },
         "optuna": stage.optuna and {"sampler": stage.optuna.sampler, "space": record.space},
         "paper": stage.paper,
     }

@@ -1,5 +1,7 @@
 """The commands that change a directory's runs."""
 
+import functools
+import inspect
 import shlex
 from collections.abc import Callable
 from typing import Annotated, Any
@@ -11,106 +13,27 @@ from tune_plasticity.cli.printing import chatter_to_stderr, print_json, say
 from tune_plasticity.cli.watch import print_failures, print_winners, winner_json
 from tune_plasticity.errors import UserError
 
-
-def run(
-    studies: o.Studies,
-    out: o.Out = "results",
-    data_dir: o.DataDir = None,
-    download: o.Download = False,
-    set_: o.Set = None,
-    stage: o.Stages = None,
-    seeds: o.Seeds = None,
-    paper_winners: o.PaperWinners = False,
-    address: o.Address = None,
-    workers: o.Workers = None,
-    checkpoint_seconds: o.CheckpointSeconds = 30.0,
-    tensorboard: o.TensorBoard = False,
-    report: o.Report = True,
-    json: o.Json = False,
-) -> None:
-    """Run studies and write the report. Run again, it does only what is missing."""
-    from tune_plasticity.study import launch
-    from tune_plasticity.study.requests import Options
-
-    options = Options(o.parse_values(set_), o.parse_seeds(seeds), stage or (), paper_winners)
-    how = (data_dir, download, address, workers, checkpoint_seconds, tensorboard)
-    _launch(out, lambda way: launch.run(studies, out, options, way), report, json, *how)
-
-
-def resume(
-    directory: o.Directory,
-    data_dir: o.DataDir = None,
-    download: o.Download = False,
-    address: o.Address = None,
-    workers: o.Workers = None,
-    checkpoint_seconds: o.CheckpointSeconds = 30.0,
-    tensorboard: o.TensorBoard = False,
-    report: o.Report = True,
-    json: o.Json = False,
-) -> None:
-    """Carry on with what DIR was asked to do, and try failed runs again."""
-    from tune_plasticity.study import launch
-
-    how = (data_dir, download, address, workers, checkpoint_seconds, tensorboard)
-    _launch(directory, lambda way: launch.resume(directory, way), report, json, *how)
-
-
-def rerun(
-    directory: o.Directory,
-    seeds: Annotated[int, typer.Option(min=1, help="How many final seeds each winner should have.")],
-    data_dir: o.DataDir = None,
-    download: o.Download = False,
-    address: o.Address = None,
-    workers: o.Workers = None,
-    checkpoint_seconds: o.CheckpointSeconds = 30.0,
-    tensorboard: o.TensorBoard = False,
-    report: o.Report = True,
-    json: o.Json = False,
-) -> None:
-    """Bring the winners to a number of final seeds."""
-    from tune_plasticity.study import launch
-
-    how = (data_dir, download, address, workers, checkpoint_seconds, tensorboard)
-    _launch(directory, lambda way: launch.resume(directory, way, final_seeds=seeds), report, json, *how)
-
-
-def merge(
-    sources: Annotated[
-        list[str], typer.Argument(metavar="DIR...", help="Results directories; left unchanged.")
-    ],
-    out: o.Out,
-    json: o.Json = False,
-) -> None:
-    """Copy the studies and runs of several directories into one."""
-    from tune_plasticity.study.merge import merge as merge_into
-
-    with chatter_to_stderr():
-        copied, notes = merge_into(sources, out)
-    if json:
-        print_json({"copied": copied, "notes": notes})
-    else:
-        print(
-            *notes, f"Copied {copied} runs. `status` shows what is missing, and `resume` does it.", sep="\n"
-        )
+#: A results directory, and the call that computes in it when given a `Launch`.
+Work = tuple[str, Callable[[Any], Any]]
 
 
 def _launch(
-    directory: str,
-    start: Callable[[Any], Any],
-    report: bool,
-    json: bool,
-    data_dir: str | None,
-    download: bool,
-    address: str | None,
-    workers: int | None,
-    checkpoint_seconds: float,
-    tensorboard: bool,
+    work: Work,
+    data_dir: o.DataDir = None,
+    download: o.Download = False,
+    address: o.Address = None,
+    workers: o.Workers = None,
+    checkpoint_seconds: o.CheckpointSeconds = 30.0,
+    tensorboard: o.TensorBoard = False,
+    report: o.Report = True,
+    json: o.Json = False,
 ) -> None:
     from tune_plasticity.cli.progress_bar import progress_bar
     from tune_plasticity.study.interrupts import Interrupted, Interrupts
     from tune_plasticity.study.launch import Launch
     from tune_plasticity.study.requests import Datasets
 
+    directory, start = work
     if address and workers:
         raise UserError(
             "--workers is for this machine; a cluster's nodes bring their own. Leave out one of the two."
@@ -157,3 +80,73 @@ def _conclude(directory: str, outcome: Any, report: bool, json: bool) -> None:
         print_json(summary | {"winners": [winner_json(winner) for winner in winners]})
     elif page:
         print(f"Report: {page}")
+
+
+def _launching(describe: Callable[..., Work]) -> Callable[..., None]:
+    """A command with the flags of `describe`, which says what to compute, and of `_launch`, which does it."""
+    own = list(inspect.signature(describe).parameters.values())
+    shared = list(inspect.signature(_launch).parameters.values())[1:]
+
+    @functools.wraps(describe)
+    def command(**given: Any) -> None:
+        _launch(describe(**{flag.name: given.pop(flag.name) for flag in own}), **given)
+
+    command.__annotations__ = {flag.name: flag.annotation for flag in own + shared}
+    command.__dict__["__signature__"] = inspect.Signature(own + shared)
+    return command
+
+
+@_launching
+def run(
+    studies: o.Studies,
+    out: o.Out = "results",
+    set_: o.Set = None,
+    stage: o.Stages = None,
+    seeds: o.Seeds = None,
+    paper_winners: o.PaperWinners = False,
+) -> Work:
+    """Run studies and write the report. Run again, it does only what is missing."""
+    from tune_plasticity.study import launch
+    from tune_plasticity.study.requests import Options
+
+    options = Options(o.parse_values(set_), o.parse_seeds(seeds), stage or (), paper_winners)
+    return out, functools.partial(launch.run, studies, out, options)
+
+
+@_launching
+def resume(directory: o.Directory) -> Work:
+    """Carry on with what DIR was asked to do, and try failed runs again."""
+    from tune_plasticity.study import launch
+
+    return directory, functools.partial(launch.resume, directory)
+
+
+@_launching
+def rerun(
+    directory: o.Directory,
+    seeds: Annotated[int, typer.Option(min=1, help="How many final seeds each winner should have.")],
+) -> Work:
+    """Bring the winners to a number of final seeds."""
+    from tune_plasticity.study import launch
+
+    return directory, functools.partial(launch.resume, directory, final_seeds=seeds)
+
+
+def merge(
+    sources: Annotated[
+        list[str], typer.Argument(metavar="DIR...", help="Results directories; left unchanged.")
+    ],
+    out: o.Out,
+    json: o.Json = False,
+) -> None:
+    """Copy the studies and runs of several directories into one."""
+    from tune_plasticity.study.merge import merge as merge_into
+
+    with chatter_to_stderr():
+        copied, notes = merge_into(sources, out)
+    if json:
+        print_json({"copied": copied, "notes": notes})
+    else:
+        print(
+            *notes, f"Copied {copied} runs. `status` shows what is missing, and `resume` does it.", sep="\n"
+        )

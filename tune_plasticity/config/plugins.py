@@ -18,7 +18,7 @@ from tune_plasticity.config.problems import Permuted
 from tune_plasticity.config.registry import MODELS, STREAMS, Component, Registry
 from tune_plasticity.config.schema import Schema
 from tune_plasticity.config.study import safe_name
-from tune_plasticity.config.yaml_text import decode
+from tune_plasticity.config.yaml_text import read_text
 from tune_plasticity.errors import UserError
 
 T = TypeVar("T", bound=Callable[..., Any])
@@ -90,10 +90,7 @@ def read_plugins(paths: Iterable[str], folder: Path) -> dict[str, str]:
     """Source by file name."""
     sources: dict[str, str] = {}
     for path in (folder / Path(path).expanduser() for path in paths):
-        try:
-            source = decode(path.read_bytes(), str(path)).replace("\r\n", "\n")
-        except OSError as error:
-            raise UserError(f"cannot read the plug-in {path}: {error.strerror}. Check the path.") from None
+        source = read_text(path, "plug-in").replace("\r\n", "\n")
         if sources.setdefault(path.name, source) != source:
             raise UserError(f"two plug-ins are both named {path.name}. Rename one.")
     return sources

@@ -11,7 +11,7 @@ from pydantic import BaseModel, ValidationError
 
 from tune_plasticity.config.schema import explain
 from tune_plasticity.config.study import Study
-from tune_plasticity.config.yaml_text import Document, Location, decode
+from tune_plasticity.config.yaml_text import Document, Location, read_text
 from tune_plasticity.errors import UserError, unknown
 
 
@@ -46,11 +46,7 @@ def find_study(name: str) -> StudyFile:
 
 
 def read_file(path: Path) -> StudyFile:
-    try:
-        content = path.read_bytes()
-    except OSError as error:
-        raise UserError(f"cannot read the study file {path}: {error.strerror}. Check the path.") from None
-    document = Document(decode(content, str(path)), str(path))
+    document = Document(read_text(path, "study file"), str(path))
     if not isinstance(document.content, dict):
         raise UserError(f"{path} is not a study. It needs the keys name, setting and stages.")
     try:

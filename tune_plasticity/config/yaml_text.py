@@ -2,6 +2,7 @@
 
 import codecs
 import re
+from pathlib import Path
 from typing import Any
 
 import yaml
@@ -11,9 +12,12 @@ from tune_plasticity.errors import UserError
 Location = tuple[str | int, ...]
 _LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 _WORDS = {"true": True, "false": False, "null": None, "~": None, "": None}
-_INTEGER = re.compile(r"[-+]?\d+(_\d{3})*", re.ASCII)
+_INTEGER = re.compile(r"[-+]?\d{1,30}(_\d{3}){0,9}", re.ASCII)
+_POWER = re.compile(r"([1-9]\d{0,2}) *(?:\*\*|\^) *(-?\d{1,2})", re.ASCII)
 _FLOAT = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
-_MOST_NODES = 100_000  # aliases can nest without end
+MOST_BYTES = 1_000_000
+_MOST_LEVELS = 20
+_MOST_NODES = 100_000  # a few aliases can stand for billions
 
 
 def scalar(text: str) -> bool | int | float | str | None:
@@ -22,18 +26,28 @@ def scalar(text: str) -> bool | int | float | str | None:
         return _WORDS[text.lower()]
     if _INTEGER.fullmatch(text):
         return int(text)
+    if power := _POWER.fullmatch(text):
+        base, exponent = int(power[1]), int(power[2])
+        return base**exponent if exponent >= 0 else 1 / base**-exponent
     return float(text) if _FLOAT.fullmatch(text) else text
 
 
-def decode(content: bytes, name: str) -> str:
-    """UTF-8, or the UTF-16 or UTF-32 that a byte-order mark announces."""
+def read_text(path: Path, what: str) -> str:
+    """A file in UTF-8, or in the UTF-16 or UTF-32 that a byte-order mark announces."""
+    try:
+        with path.open("rb") as file:
+            content = file.read(MOST_BYTES + 1)
+    except OSError as error:
+        raise UserError(f"cannot read the {what} {path}: {error.strerror}. Check the path.") from None
+    if len(content) > MOST_BYTES:
+        raise UserError(f"{path} is over the limit of 1 MB for a {what}. Check that it is the right file.")
     marks = {"utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-16": (codecs.BOM_LE, codecs.BOM_BE)}
     encoding = next((encoding for encoding, mark in marks.items() if content.startswith(mark)), "utf-8-sig")
     try:
         return content.decode(encoding)
     except UnicodeDecodeError as error:
         line = content.count(b"\n", 0, error.start) + 1
-        raise UserError(f"{name}, line {line}: this is not UTF-8 text. Save the file as UTF-8.") from None
+        raise UserError(f"{path}, line {line}: this is not UTF-8 text. Save the file as UTF-8.") from None
 
 
 class Document:
@@ -43,6 +57,7 @@ class Document:
         self.name = name
         self._lines: dict[Location, int] = {}
         try:
+            self._screen(text)
             root = yaml.compose(text, _LOADER)
             self.content = None if root is None else self._build(root, ())
         except yaml.MarkedYAMLError as error:
@@ -53,6 +68,19 @@ class Document:
             ) from None
         except yaml.YAMLError:
             raise UserError(f"{name} holds characters that YAML forbids. Save it as UTF-8 text.") from None
+
+    def _screen(self, text: str) -> None:
+        """Refuse deep nesting before the recursive parser meets it, and tags, which other readers would obey."""
+        depth = 0
+        for event in yaml.parse(text, _LOADER):
+            depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
+            where = f"{self.name}, line {event.start_mark.line + 1}"
+            if depth > _MOST_LEVELS:
+                raise UserError(
+                    f"{where}: nested over the limit of {_MOST_LEVELS} levels. Check the brackets."
+                )
+            if tag := getattr(event, "tag", None):
+                raise UserError(f"{where}: the tag {tag!r} has no meaning in a study. Write a plain value.")
 
     def has(self, location: Location) -> bool:
         return location in self._lines
@@ -66,8 +94,10 @@ class Document:
 
     def _build(self, node: yaml.Node, at: Location) -> Any:
         self._lines.setdefault(at, node.start_mark.line + 1)
-        if len(at) > 20 or len(self._lines) > _MOST_NODES:
-            raise self.error(at, "aliases nest too deeply. Write the values out.")
+        if len(at) > _MOST_LEVELS or len(self._lines) > _MOST_NODES:
+            raise self.error(
+                at, f"over the limit of {_MOST_NODES:,} values or {_MOST_LEVELS} levels. Use fewer aliases."
+            )
         if isinstance(node, yaml.ScalarNode):
             is_text = node.style or at[-1:] in (
                 ("name",),

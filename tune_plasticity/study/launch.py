@@ -14,6 +14,8 @@ from tune_plasticity.study.progress import Progress
 from tune_plasticity.study.ray_start import connected
 from tune_plasticity.study.requests import Agenda, Datasets, Options
 
+_REPORTS_PER_SECOND = 50  # from all workers together: the larger the cluster, the longer each step
+
 
 @dataclass(frozen=True)
 class Launch:
@@ -97,7 +99,8 @@ def _compute(
             cluster.check_nodes(store.files.location, lock.activity.token)
         cpus = cluster.most_cpus()
         build = build_id() if launch.address else None
-        cargo = Cargo(store.files.location, datasets, plugins, launch.checkpoint_seconds, build)
+        step_seconds = max(1.0, cpus / _REPORTS_PER_SECOND)
+        cargo = Cargo(store.files.location, datasets, plugins, launch.checkpoint_seconds, step_seconds, build)
         # Waiting trials are what makes an autoscaler add nodes.
         dispatcher = Dispatcher(planner, propose, lock.activity, launch.show, queue=min(max(cpus, 2), 128))
         logs = store.files if launch.tensorboard else None

@@ -16,6 +16,8 @@ from tune_plasticity.config.yaml_text import Location
 from tune_plasticity.errors import BadValue, UserError, unknown
 from tune_plasticity.store.records import StageRecord
 
+MOST_STAGES, MOST_CONFIGS, MOST_RUNS = 200, 20_000, 200_000  # in one study
+
 
 class StudyError(UserError):
     """A fault in a study, with the places in its file that may hold it, likeliest first."""
@@ -37,6 +39,11 @@ class Candidate:
 
 #: The winning candidate of each stage that has one, by STUDY/STAGE.
 Winners = Mapping[str, Candidate]
+
+
+def tried(candidates: Iterable[Candidate], key: str) -> list[Value]:
+    """A grid's values for one key, in their order, and as the run's schema types them."""
+    return list(dict.fromkeys(candidate.point[key] for candidate in candidates))
 
 
 class Layout:
@@ -155,7 +162,7 @@ class Layout:
             seeds=Seeds(**self.seeds.model_dump()),
             tasks=run.problem.tasks,
             tuned=self.tuned,
-            grid={key: axis.values for key, axis in stage.grid.items()},
+            grid={key: [] if axis.around else tried(self.preview, key) for key, axis in stage.grid.items()},
             space={key: span.model_dump(mode="json", exclude_none=True) for key, span in space.items()},
             paper=stage.paper,
             planned=self.planned(),
@@ -168,6 +175,8 @@ class Layout:
 def lay_out(studies: Iterable[Study]) -> dict[str, Layout]:
     """Check the studies, and return their stages by STUDY/STAGE, each after those that it needs."""
     by_name = {study.name: study for study in studies}
+    for study in by_name.values():
+        _check_size(study)
     graph = {
         (study.name, name): [_find(by_name, study, name, reference) for reference in stage.needs]
         for study in by_name.values()
@@ -192,6 +201,19 @@ def lay_out(studies: Iterable[Study]) -> dict[str, Layout]:
     for study in by_name.values():
         _check_study(study, [layout for layout in layouts.values() if layout.study is study])
     return layouts
+
+
+def _check_size(study: Study) -> None:
+    """By arithmetic alone, before any configuration is built."""
+    configs = runs = 0
+    for name, stage in study.stages.items():
+        own = stage.optuna.trials if stage.optuna else math.prod(map(len, stage.grid.values()))
+        seeds = study.seeds_of(name)
+        configs, runs = configs + own, runs + own * seeds.search + seeds.final
+        if configs > MOST_CONFIGS or runs > MOST_RUNS or len(study.stages) > MOST_STAGES:
+            limits = f"{MOST_STAGES} stages, {MOST_CONFIGS:,} configurations and {MOST_RUNS:,} runs"
+            message = f"the study is over the limit of {limits}. Use fewer values or seeds, or split it."
+            raise StudyError(study.name, message, ("stages", name, "grid"), ("stages", name))
 
 
 def _find(studies: Mapping[str, Study], study: Study, name: str, reference: str) -> tuple[str, str]:

@@ -23,7 +23,7 @@ from tune_plasticity.store.records import (
     StudyRecord,
     run_id,
 )
-from tune_plasticity.study.layout import Candidate, Layout, with_needs
+from tune_plasticity.study.layout import Candidate, Layout, tried, with_needs
 from tune_plasticity.study.requests import Agenda
 
 #: Given a stage and its points so far, each with its mean AUC where known, the next point of an Optuna search.
@@ -199,7 +199,7 @@ class Planner:
                 candidates[-1].stopped = proposal.stopped
         else:
             candidates = layout.candidates(self._winners)
-            record.grid = {key: list(dict.fromkeys(c.point[key] for c in candidates)) for key in record.grid}
+            record.grid = {key: tried(candidates, key) for key in record.grid}
             record.planned = len(candidates)
         self._queue(stage, "search", [job for candidate in candidates for job in stage.add(candidate)])
         stage.laid_out, record.waiting_for = True, []

@@ -17,8 +17,6 @@ from tune_plasticity.store.files import StorageError
 from tune_plasticity.trainables.base import Stepper, resources
 from tune_plasticity.version import build_id
 
-STEP_SECONDS = 1.0  # a report costs the one driver milliseconds, so a step runs as many tasks as fit in this
-
 
 @dataclass(frozen=True)
 class Cargo:
@@ -28,6 +26,9 @@ class Cargo:
     datasets: dict[str, Dataset]  # by fingerprint
     plugins: dict[str, str]
     checkpoint_seconds: float
+    step_seconds: (
+        float  # a report costs the one driver milliseconds, so a step runs as many tasks as fit in this
+    )
     build: str | None  # what the workers' `build_id` must be, on a cluster
 
 
@@ -77,7 +78,9 @@ class StoredRun(tune.Trainable):
 
     def _step(self) -> dict[str, Any]:
         stepper = self._stepper or self._begin()
-        report = stepper.step(0.0 if self.config["every_task"] else STEP_SECONDS, whole_task=False)
+        report = stepper.step(
+            0.0 if self.config["every_task"] else self._cargo.step_seconds, whole_task=False
+        )
         report["saved"] = report["done"] or stepper.checkpoint_due
         if report["saved"]:
             self._save(stepper)
