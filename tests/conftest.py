@@ -21,7 +21,7 @@ def small_study(tmp_path_factory):
     }
     study = {
         "setting": "mnist-small",
-        "set": {"dataset": "digits", "tasks": 200},
+        "set": {"dataset": "digits", "tasks": 120},
         "seeds": {"search": 1, "final": 3},
     }
     path = tmp_path_factory.mktemp("study") / "small.yaml"

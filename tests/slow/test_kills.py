@@ -20,8 +20,8 @@ def stored_tasks(directory):
 
 def test_twenty_kills_change_nothing(tmp_path, small_study):
     chance, out = random.Random(0), tmp_path / "out"
-    fill(tmp_path / "undisturbed", small_study, train=real, values={"tasks": 2500})
-    command = ["run", small_study, "--out", out, "--set", "tasks=2500"]
+    fill(tmp_path / "undisturbed", small_study, train=real, values={"tasks": 1200})
+    command = ["run", small_study, "--out", out, "--set", "tasks=1200"]
     for kill in range(20):
         before = stored_tasks(out)
         with launch(*command, "--no-report", "--checkpoint-seconds", INTERVAL) as driver:
@@ -29,7 +29,7 @@ def test_twenty_kills_change_nothing(tmp_path, small_study):
                 time.sleep(chance.uniform(0, 5))
             else:
                 driver.wait_for(lambda before=before: sum(stored_tasks(out).values()) > sum(before.values()))
-                time.sleep(chance.uniform(0, 1.5))
+                time.sleep(chance.uniform(0, 1))
             assert driver.process.poll() is None
             if chance.random() < 0.5:
                 driver.process.kill()

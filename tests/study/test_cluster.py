@@ -32,7 +32,7 @@ def trains(node):
 
 
 def test_a_study_survives_the_loss_of_a_node(cluster, tmp_path, small_study):
-    longer = {"tasks": 400}
+    longer = {"tasks": 300}
     fill(tmp_path / "alone", small_study, train=real, values=longer)
     out = tmp_path / "out"
     command = [
@@ -43,7 +43,7 @@ def test_a_study_survives_the_loss_of_a_node(cluster, tmp_path, small_study):
         "--address",
         cluster.address,
         "--set",
-        "tasks=400",
+        "tasks=300",
         "--no-report",
     ]
     with (

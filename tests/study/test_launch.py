@@ -152,7 +152,7 @@ def test_a_study_in_a_bucket_survives_a_kill(small_study, undisturbed, monkeypat
         assert finished(uri) < len(undisturbed)
         assert "Report: s3://bucket/some results/report/index.html" in cli("resume", uri).stdout
         assert bits(uri) == undisturbed
-        assert cli_json("export", uri, "--out", tmp_path / "all.csv")["rows"] == 200 * len(undisturbed)
+        assert cli_json("export", uri, "--out", tmp_path / "all.csv")["rows"] == 120 * len(undisturbed)
 
 
 def test_a_full_disk_stops_the_launch_and_keeps_finished_runs(tmp_path, small_study, undisturbed):
