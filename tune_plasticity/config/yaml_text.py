@@ -61,20 +61,23 @@ class Document:
             root = yaml.compose(text, _LOADER)
             self.content = None if root is None else self._build(root, ())
         except yaml.MarkedYAMLError as error:
-            line = error.problem_mark.line + 1 if error.problem_mark else 1
             cause = " ".join(filter(None, [error.context, error.problem]))
             raise UserError(
-                f"{name}, line {line}: not valid YAML ({cause}). Check the brackets, and indent with spaces."
+                f"{self._at(error.problem_mark)}: not valid YAML ({cause}). "
+                "Check the brackets, and indent with spaces."
             ) from None
         except yaml.YAMLError:
             raise UserError(f"{name} holds characters that YAML forbids. Save it as UTF-8 text.") from None
+
+    def _at(self, mark: Any) -> str:
+        return f"{self.name}, line {mark.line + 1 if mark else 1}"
 
     def _screen(self, text: str) -> None:
         """Refuse deep nesting before the recursive parser meets it, and tags, which other readers would obey."""
         depth = 0
         for event in yaml.parse(text, _LOADER):
             depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
-            where = f"{self.name}, line {event.start_mark.line + 1}"
+            where = self._at(event.start_mark)
             if depth > _MOST_LEVELS:
                 raise UserError(
                     f"{where}: nested over the limit of {_MOST_LEVELS} levels. Check the brackets."
