@@ -27,6 +27,8 @@ def _order(outcome: Outcome, _: pd.DataFrame) -> pd.Series:
 #: two stages, the quantity is the first one's less the second's.
 _QUANTITIES: dict[str, tuple[str, Callable[[Outcome, pd.DataFrame], pd.Series]]] = {
     "drop": ("fall from the peak", lambda _, c: stats.peak(c.to_numpy()) - late(c)),
+    # The first task is left out: it starts from random weights, and is the worst for every method.
+    "first_drop": ("fall from tasks 2 to 10", lambda _, c: c.iloc[:, 1:10].mean(axis=1) - late(c)),
     "change": ("change in {metric}", lambda _, c: late(c) - stats.early(c.to_numpy())),
     "late": ("late {metric}", lambda _, c: late(c)),
     "late_gap": ("late {metric}", lambda _, c: late(c)),

@@ -36,8 +36,15 @@ units-maintain:
 units-lose:
   text: Continual backpropagation and ReDo both fall from their peak.
   source: Figure 2
-  studies: [mnist-small, mnist-small-ln]
+  studies: [mnist-small-ln]
   checks: [{drop: [cbp], above: *point}, {drop: [redo], above: *point}]
+
+# This fall is over within the 20 tasks that `drop` averages for a peak.
+units-settle-lower:
+  text: Continual backpropagation and ReDo both settle below their first few tasks.
+  source: Figure 2
+  studies: [mnist-small]
+  checks: [{first_drop: [cbp], above: *point}, {first_drop: [redo], above: *point}]
 
 cbp-loses:
   text: Continual backpropagation loses plasticity.

@@ -61,6 +61,15 @@ def test_claims_at_the_papers_scale_are_decided(build):
     assert "--stage l2" in table["commands"]["swr-beats-regularizers"][0]
 
 
+def test_a_fall_within_the_first_tasks_is_not_averaged_away(build):
+    def settling(run):
+        return np.r_[0.7, [0.865] * 9, [0.85] * 990] + run.seed % 3 / 1000
+
+    results = as_if_mnist(build(STUDY.replace("mnist-small-ln", "mnist-small"), settling))
+    row = analysis.judge_claims(results).set_index("claim").loc["units-settle-lower"]
+    assert row.verdict == "supported" and all("+0.0150" in line for line in row.evidence)
+
+
 @pytest.mark.parametrize(
     ("options", "reason"),
     [
