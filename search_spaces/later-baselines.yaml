@@ -1,5 +1,6 @@
 # The paper's six methods, on the middle of its grids, beside three later ones and a fresh network for each
-# task. UPGD has its own update rule and the fresh network no past, so those two search the step size anew.
+# task. Each searches the step size itself: a short study gives the base system a low one, which would hold back
+# any method that inherited it.
 name: later-baselines
 description: The six methods beside L2 Init, UPGD, weight clipping and a full reset, on the small network.
 setting: mnist-small
@@ -12,8 +13,8 @@ stages:
       lr: [0.1, 0.05, 0.01, 0.005]
   l2:
     method: l2
-    inherit: base
     grid:
+      lr: [0.1, 0.05, 0.01]
       decay: [1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8]
   shrink_perturb:
     method: shrink_perturb
@@ -22,26 +23,26 @@ stages:
       noise_variance: [1e-6, 1e-7, 1e-8, 1e-9, 1e-10]
   cbp:
     method: cbp
-    inherit: base
     grid:
+      lr: [0.1, 0.05, 0.01]
       replacement_rate: [1e-2, 1e-3, 1e-4, 1e-5]
       maturity_threshold: [5, 50, 500]
   redo:
     method: redo
-    inherit: base
     grid:
+      lr: [0.1, 0.05, 0.01]
       period: [8, 32, 128]
       threshold: [1e-4, 1e-3, 1e-2, 1e-1]
   swr:
     method: swr
-    inherit: base
     grid:
+      lr: [0.1, 0.05, 0.01]
       period: [1024, 2048, 4096]
       factor: [1e-6, 1e-5, 1e-4, 1e-3]
   l2_init:
     method: l2_init
-    inherit: base
     grid:
+      lr: [0.1, 0.05, 0.01]
       decay: [1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8]
   upgd:
     method: upgd
@@ -52,8 +53,8 @@ stages:
       decay: [1e-3, 1e-4, 1e-5]
   weight_clipping:
     method: weight_clipping
-    inherit: base
     grid:
+      lr: [0.1, 0.05, 0.01]
       kappa: [1, 2, 3, 4, 5, 10]
   reset:
     method: reset
