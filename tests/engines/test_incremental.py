@@ -1,5 +1,6 @@
 import copy
 import json
+import sys
 from dataclasses import replace
 
 import numpy as np
@@ -267,6 +268,12 @@ def test_the_full_size_model_trains_with_each_method(method):
     assert (learner.method.reinitialized > 0) == (method in ("cbp", "redo", "swr"))
 
 
+def test_compiling_without_a_compiler_is_refused(monkeypatch):
+    monkeypatch.setenv("CXX", "no-such-compiler")
+    with pytest.raises(UserError, match="no-such-compiler was not found"):
+        make("base", compile=True)
+
+
 def test_compiled_graphs_stay_the_same_when_a_method_starts_to_act(monkeypatch):
     graphs, real_compile = [], torch.compile
 
@@ -275,6 +282,7 @@ def test_compiled_graphs_stay_the_same_when_a_method_starts_to_act(monkeypatch):
         return graph
 
     monkeypatch.setattr(torch, "compile", lambda f, **options: real_compile(f, backend=backend, **options))
+    monkeypatch.setenv("CXX", sys.executable)  # this backend never calls it
     learner = make("redo", period=4, dropout=0, compile=True)
     learner.advance()
     before = len(graphs)

@@ -16,6 +16,7 @@ from tune_plasticity.data.checks import check_fit
 from tune_plasticity.data.dataset import Dataset
 from tune_plasticity.data.incremental import Batch, IncrementalStream, Shelf
 from tune_plasticity.data.seeds import derive
+from tune_plasticity.engines.devices import check_device
 from tune_plasticity.engines.incremental_diagnostics import diagnostics
 from tune_plasticity.engines.incremental_recipe import Recipe
 from tune_plasticity.engines.learner import Diverged, Metrics
@@ -51,6 +52,7 @@ class IncrementalLearner:
             self.model = VisionTransformer(run.problem, data.shape, data.classes).to(self._dtype)
         self.model.to_empty(device=self._device).initialize(derive(run.seed, "initial"))
         if run.problem.compile:
+            check_device(run.problem)
             self.model.compile_blocks()
         self.recipe = Recipe(run.problem, self.model.parameters())
         self.method = build_method(run, self.model).attach(self.recipe.optimizer)
