@@ -21,7 +21,14 @@ from tune_plasticity.analysis.typeset import Mark
 
 DOCS = Path(__file__).parents[1] / "docs"
 FILES = DOCS / "results"
-SIX = {"base": "Base", "l2": "L2", "shrink_perturb": "S&P", "cbp": "CBP", "redo": "ReDo", "swr": "SWR"}
+SIX = {
+    "base": "Base",
+    "l2": "L2",
+    "shrink_perturb": "Shrink and perturb",
+    "cbp": "CBP",
+    "redo": "ReDo",
+    "swr": "SWR",
+}
 
 
 def put(page: str, name: str, table: pd.DataFrame) -> None:
