@@ -129,12 +129,16 @@ def match(results: Results, wanted: Iterable[System], grids: bool = False) -> di
 
 
 def _best(target: System, pairs: Sequence[tuple[System, StageResult]]) -> StageResult:
-    """Of several stand-ins, one on final seeds, and from the study that has the most of the other systems."""
+    """Of several stand-ins, one on final seeds, and from the study that has the most of the other systems.
+
+    Among equals it is the one in the built-in study itself.
+    """
     supply = Counter(study for _, study in {(other, r.stage.study) for other, r in pairs})
 
     def rank(r: StageResult) -> tuple[int, ...]:
         final, named = r.winner.phase == "final", r.stage.name == target.name
-        return final, r.stage.kind != "optuna", supply[r.stage.study], named, len(r.runs)
+        at_home = r.stage.study == target.study
+        return final, r.stage.kind != "optuna", supply[r.stage.study], named, len(r.runs), at_home
 
     return max((result for other, result in pairs if other is target), key=rank)
 

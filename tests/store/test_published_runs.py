@@ -9,9 +9,12 @@ from tune_plasticity import analysis
 from tune_plasticity.config.paper import make_run
 from tune_plasticity.config.resolve import paper_run
 from tune_plasticity.data.sources import load_dataset
+from tune_plasticity.problems.permuted.fused import learner
+from tune_plasticity.problems.permuted.fused.plan import Target, host
 from tune_plasticity.store import published
 from tune_plasticity.training.loop import Training
 
+WINNERS = [name for name, r in published.published_store().read_studies().items() if r.request.paper_winners]
 TASKS, SEEDS = 5, 3
 METRICS = ["accuracy", "loss", "weight_magnitude", "gradient_magnitude"]
 
@@ -23,16 +26,21 @@ def results():
 
 def test_they_are_whole_and_small(results):
     assert sum(len(archive.read_bytes()) for archive in published.FOLDER.iterdir()) <= 5_000_000
-    runs = results.runs()
-    assert len(runs) and set(runs["state"]) <= {"done", "diverged"} and set(runs["tasks_done"]) == {1000}
+    counts = results.counts()
+    assert counts["done"] + counts["diverged"] == sum(counts.values()) > 0
+    assert {stage.tasks for stage in results.stages if stage.study in WINNERS} == {1000}
     assert all(record.request.data.data_dir is None for record in results.studies.values())
 
 
-def test_they_have_the_ids_that_the_papers_winners_get_today(results):
+def test_they_have_the_ids_that_they_would_get_today(results):
     """If this fails, a change has altered what these configurations compute, and the runs must be made again."""
     for stage in results.stages:
-        fingerprint = results.studies[stage.study].request.data.fingerprint
-        assert stage.configs[0].id == paper_run(stage.study, stage.name).config_id(fingerprint), stage.name
+        record = results.studies[stage.study]
+        runs = [make_run(record.setting, stage.method, config.values, 0) for config in stage.configs]
+        if record.request.paper_winners:
+            runs = [paper_run(stage.study, stage.name)]
+        ids = [run.config_id(record.request.data.fingerprint) for run in runs]
+        assert ids == [config.id for config in stage.configs], stage.name
 
 
 def first_tasks(run, data):
@@ -43,27 +51,32 @@ def first_tasks(run, data):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("engine", ["fused", "torch"])
-def test_their_first_tasks_come_out_again_within_seed_noise(results, engine):
+@pytest.mark.parametrize("cpu", ["this", "x86-64"])
+@pytest.mark.parametrize("study", WINNERS)
+def test_their_first_tasks_come_out_again_within_seed_noise(results, study, cpu, monkeypatch):
     """Another CPU rounds differently, and a run then drifts from the published one as far as another seed might.
 
-    The torch engine stands in for such a CPU: it rounds differently too, and draws other random numbers. Each mean over
-    the seeds must agree within 4 standard errors of a difference, from the spread pooled over the study's stages.
+    Code for the oldest x86-64 is such a CPU: it has narrower vectors and no fused multiply-add. Each mean over the
+    seeds must agree within 4 standard errors of a difference. A few seeds can lie close by chance, so a stage's
+    variance counts as at least its study's median one.
     """
-    data = load_dataset("mnist", shared("data/mnist"))
-    for record in results.studies.values():
-        assert record.request.data.fingerprint == data.fingerprint
-        runs = [run for stage in record.stages.values() for run in results.runs_of(stage)]
-        theirs = (
-            results.curves(runs, METRICS).query(f"task < {TASKS}").groupby(["stage", "seed"])[METRICS].mean()
+    if cpu != "this":
+        if not host().x86:
+            pytest.skip("this CPU cannot run code for x86-64")
+        monkeypatch.setattr(learner, "host", lambda: Target(host().triple, cpu, ""))
+    data, record, shares = load_dataset("mnist", shared("data/mnist")), results.studies[study], {}
+    assert record.request.data.fingerprint == data.fingerprint
+    runs = [run for stage in record.stages.values() for run in results.runs_of(stage)]
+    theirs = results.curves(runs, METRICS).query(f"task < {TASKS}").groupby(["stage", "seed"])[METRICS].mean()
+    variances = theirs.groupby("stage").var()
+    allowed = 4 * np.sqrt(2 * variances.clip(lower=variances.median(), axis=1) / SEEDS)
+    for name, stage in record.stages.items():
+        seeds = list(stage.seeds_in("final")[:SEEDS])
+        values = stage.configs[0].values | {"tasks": TASKS}
+        ours = pd.DataFrame(
+            first_tasks(make_run(record.setting, stage.method, values, s), data) for s in seeds
         )
-        allowed = 4 * np.sqrt(2 * theirs.groupby("stage").var().mean() / SEEDS)
-        for stage in record.stages.values():
-            seeds = list(stage.seeds_in("final")[:SEEDS])
-            values = stage.configs[0].values | {"tasks": TASKS, "engine": engine}
-            ours = pd.DataFrame(
-                first_tasks(make_run(record.setting, stage.method, values, s), data) for s in seeds
-            )
-            used = (ours.mean() - theirs.loc[stage.name].loc[seeds].mean()).abs() / allowed
-            print(f"\n{record.name}/{stage.name}: at most {used.max():.0%} of the allowance", end="")
-            assert (used < 1).all(), (record.name, stage.name, used)
+        shares[name] = (ours.mean() - theirs.loc[name].loc[seeds].mean()).abs() / allowed.loc[name]
+    used = pd.DataFrame(shares).T
+    print(f"\nThe share of the allowance that each gap uses:\n{used.round(2).to_string()}")
+    assert (used < 1).all(axis=None)

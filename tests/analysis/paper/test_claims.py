@@ -129,6 +129,12 @@ def test_another_optimizer_is_no_stand_in(build):
     assert set(table["at_this_scale"]) == {"no results"}
 
 
+def test_the_built_in_study_stands_in_before_its_equal(build):
+    build(STUDY.replace("plain", "base") + "name: another", falling, values={"tasks": 2})
+    results = build("mnist-small-ln", paper_winners=True, stages=["base"], seeds=(1, 3), values={"tasks": 2})
+    assert judged(results)["scale"]["base-loses"].startswith("mnist-small-ln:")
+
+
 def test_a_method_on_top_of_l2_is_no_stand_in(build):
     study = STUDY.replace("{method: swr}", "{method: swr, set: {decay: 1e-4}}")
     table = judged(build(study, falling, values={"tasks": 2}))
