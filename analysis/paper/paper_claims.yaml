@@ -49,6 +49,13 @@ units-settle-lower:
     within the 20 tasks that a peak averages.
   checks: [{first_drop: [cbp], above: *point}, {first_drop: [redo], above: *point}]
 
+layer-norm-hurts-units:
+  text: In the small network, continual backpropagation and ReDo end lower with layer norm than without.
+  source: Figure 2
+  studies: [mnist-small-ln]
+  post_hoc: &added This check was written after seeing curves of these methods, at full length or for 200 tasks.
+  checks: [{late_gap: [cbp, mnist-small/cbp], below: 0}, {late_gap: [redo, mnist-small/redo], below: 0}]
+
 cbp-loses:
   text: Continual backpropagation loses plasticity.
   source: Figure 2
@@ -77,6 +84,28 @@ regularizers-maintain:
   source: Figure 1
   studies: [mnist-large]
   checks: [{drop: [l2], below: *point}, {drop: [shrink_perturb], below: *point}]
+
+l2-loses:
+  text: L2 loses plasticity.
+  source: Figure 12
+  studies: [mnist-large-ln]
+  post_hoc: *added
+  checks: [{drop: [l2], above: *point}]
+
+sgdw-swr-second:
+  text: With momentum, SWR does better than L2 or than shrink and perturb.
+  source: Figure 7
+  studies: [mnist-large-sgdw]
+  post_hoc: *added
+  needed: 1
+  checks: [{gap: [swr, l2], above: 0}, {gap: [swr, shrink_perturb], above: 0}]
+
+adamw-regularizers-slip:
+  text: With AdamW, L2 and shrink and perturb both fall from their peak, if only slightly.
+  source: Figure 7
+  studies: [mnist-large-adamw]
+  post_hoc: *added
+  checks: [{drop: [l2], above: 0}, {drop: [shrink_perturb], above: 0}]
 
 adamw-reinitialization-wins:
   text: With AdamW, all three reinitialization methods do better than L2 and than shrink and perturb.
@@ -112,6 +141,62 @@ proportional-maintains:
   studies: &four [mnist-large, mnist-large-ln, mnist-small, mnist-small-ln]
   checks: [{drop: [swr-gradient-proportional-resample], below: *point}]
 
+proportional-beats-cbp:
+  text: With proportional pruning, SWR does better than continual backpropagation in three of the four settings.
+  source: Figure 5
+  studies: [mnist-large]
+  needed: 3
+  checks:
+    - {gap: [swr-gradient-proportional-resample, cbp], above: 0}
+    - {gap: [mnist-large-ln/swr-gradient-proportional-resample, mnist-large-ln/cbp], above: 0}
+    - {gap: [mnist-small/swr-gradient-proportional-resample, mnist-small/cbp], above: 0}
+    - {gap: [mnist-small-ln/swr-gradient-proportional-resample, mnist-small-ln/cbp], above: 0}
+
+proportional-beats-redo:
+  text: With proportional pruning, SWR does better than ReDo in three of the four settings.
+  source: Figure 5
+  studies: [mnist-large]
+  needed: 3
+  checks:
+    - {gap: [swr-gradient-proportional-resample, redo], above: 0}
+    - {gap: [mnist-large-ln/swr-gradient-proportional-resample, mnist-large-ln/redo], above: 0}
+    - {gap: [mnist-small/swr-gradient-proportional-resample, mnist-small/redo], above: 0}
+    - {gap: [mnist-small-ln/swr-gradient-proportional-resample, mnist-small-ln/redo], above: 0}
+
+proportional-beats-regularizers:
+  text: With proportional pruning, SWR does better than L2 and than shrink and perturb.
+  source: Figure 5
+  studies: [mnist-large-ln]
+  checks:
+    - {gap: [swr-gradient-proportional-resample, l2], above: 0}
+    - {gap: [swr-gradient-proportional-resample, shrink_perturb], above: 0}
+
+proportional-trails-regularizers:
+  text: With proportional pruning, SWR does worse than L2 or than shrink and perturb.
+  source: Figure 5
+  studies: [mnist-large, mnist-small, mnist-small-ln]
+  needed: 1
+  checks:
+    - {gap: [swr-gradient-proportional-resample, l2], below: 0}
+    - {gap: [swr-gradient-proportional-resample, shrink_perturb], below: 0}
+
+proportional-mean-loses:
+  text: With proportional pruning, resetting to the mean loses plasticity in three of the four settings.
+  source: Figure 5
+  studies: [mnist-large]
+  needed: 3
+  checks:
+    - {drop: [swr-gradient-proportional-mean], above: *point}
+    - {drop: [mnist-large-ln/swr-gradient-proportional-mean], above: *point}
+    - {drop: [mnist-small/swr-gradient-proportional-mean], above: *point}
+    - {drop: [mnist-small-ln/swr-gradient-proportional-mean], above: *point}
+
+proportional-mean-wins:
+  text: With proportional pruning, resetting to the mean does better than resampling.
+  source: Figure 5
+  studies: [mnist-small-ln]
+  checks: [{gap: [swr-gradient-proportional-mean, swr-gradient-proportional-resample], above: 0}]
+
 mean-loses:
   text: With threshold pruning, SWR loses plasticity if it resets weights to the mean.
   source: Figure 6
@@ -128,6 +213,22 @@ magnitude-loses:
     - {drop: [swr-magnitude-proportional-resample], above: *point}
     - {drop: [swr-magnitude-proportional-mean], above: *point}
 
+magnitude-proportional-helps:
+  text: With magnitude utility, proportional pruning does better than the base system.
+  source: Figure 4
+  studies: [mnist-large]
+  checks:
+    - {gap: [swr-magnitude-proportional-resample, base], above: 0}
+    - {gap: [swr-magnitude-proportional-mean, base], above: 0}
+
+magnitude-threshold-is-idle:
+  text: With magnitude utility, threshold pruning does no better than the base system.
+  source: Figure 4
+  studies: [mnist-large]
+  checks:
+    - {gap: [swr-magnitude-threshold-resample, base], below: *point}
+    - {gap: [swr-magnitude-threshold-mean, base], below: *point}
+
 swr-insensitive:
   text: With layer norm, the worst point of SWR's grid beats the best of continual backpropagation and of ReDo.
   source: Figure 9
@@ -143,6 +244,21 @@ base-degrades:
     - {change: [base], metric: weight_magnitude, above: 0}
     - {change: [base], metric: gradient_magnitude, below: 0}
     - {change: [base], metric: stable_rank, below: 0}
+
+resampling-degrades-less:
+  text: SWR with resampling ends with fewer dead units and smaller weights than the base system, and larger gradients and rank.
+  source: Figure 10
+  studies: [mnist-large]
+  post_hoc: *added
+  checks:
+    - {late_gap: [swr, base], metric: dead_units, below: 0}
+    - {late_gap: [swr, base], metric: weight_magnitude, below: 0}
+    - {late_gap: [swr, base], metric: gradient_magnitude, above: 0}
+    - {late_gap: [swr, base], metric: stable_rank, above: 0}
+    - {late_gap: [swr-gradient-proportional-resample, base], metric: dead_units, below: 0}
+    - {late_gap: [swr-gradient-proportional-resample, base], metric: weight_magnitude, below: 0}
+    - {late_gap: [swr-gradient-proportional-resample, base], metric: gradient_magnitude, above: 0}
+    - {late_gap: [swr-gradient-proportional-resample, base], metric: stable_rank, above: 0}
 
 no-dead-units:
   text: The reinitialization methods keep units from dying (our bound is 5% of them).

@@ -68,7 +68,7 @@ def test_a_fall_within_the_first_tasks_is_not_averaged_away(build):
     results = as_if_mnist(build(STUDY.replace("mnist-small-ln", "mnist-small"), settling))
     row = analysis.judge_claims(results).set_index("claim").loc["units-settle-lower"]
     assert row.verdict == "supported" and all("+0.0150" in line for line in row.evidence)
-    assert list(analysis.judge_claims(results).query("post_hoc != ''")["claim"]) == ["units-settle-lower"]
+    assert "after seeing" in row.post_hoc and judged(results)["post_hoc"]["base-loses"] == ""
 
 
 @pytest.mark.parametrize(
