@@ -1,8 +1,8 @@
-"""Pack the paper's winners into the package, and write the tables and figures of docs/reproduction.md from there.
+"""Pack a directory's studies into the package, and write the tables and figures of docs/reproduction.md from there.
 
-    python scripts/publish_results.py RESULTS
+    python scripts/publish_results.py [RESULTS]
 
-RESULTS holds the directories that the page's commands write. What comes from a missing one stays as it is.
+RESULTS is the directory that the page's commands write. Without it, the package stays as it is.
 """
 
 import argparse
@@ -12,12 +12,17 @@ import pandas as pd
 from doc_tables import FILES, draw, listed, put, scores, with_error
 
 from tune_plasticity import analysis
+from tune_plasticity.analysis import text
 from tune_plasticity.analysis.report.cells import Mark
 from tune_plasticity.analysis.results import Results
+from tune_plasticity.analysis.stage_results import stage_result
+from tune_plasticity.analysis.stats import estimates
 from tune_plasticity.store import published
 from tune_plasticity.store.directory import PUBLISHED
 
 PAGE = "reproduction.md"
+SEARCH = "mnist-small-search"
+FOUR = ["mnist-large", "mnist-large-ln", "mnist-small", "mnist-small-ln"]
 SIX = {
     "base": "Base",
     "l2": "L2",
@@ -33,9 +38,8 @@ def pack(results: Results) -> None:
     runs, before = results.runs(), Results(PUBLISHED).runs()
     for name, record in results.studies.items():
         own, earlier = (table[table["study"] == name] for table in (runs, before))
-        if not record.request.paper_winners:
-            raise SystemExit(f"{name} was run without --paper-winners.")
-        if own["auc"].isna().any():
+        counts = results.counts(record.stages.values())
+        if counts["done"] + counts["diverged"] < sum(counts.values()):
             print(f"{name} has unfinished runs, and is left out.")
             continue
         if not set(earlier["run_id"]) <= set(own["run_id"]):
@@ -49,6 +53,7 @@ def pack(results: Results) -> None:
 
 def publish_winners(results: Results) -> None:
     table = scores(results)
+    table = table[[results.studies[name].request.paper_winners for name in table["study"]]]
     kept = ["study", "stage", "tasks", "seeds", "diverged", "auc", "stderr", "late", "loss"]
     table[kept].to_csv(FILES / "summary.csv", index=False, float_format="%.5f")
     rows = []
@@ -60,6 +65,7 @@ def publish_winners(results: Results) -> None:
         )
     put(PAGE, "auc", pd.DataFrame(rows))
     draw("four-settings", analysis.paper_figure(results, "pmnist_four_settings"))
+    draw("optimizers", analysis.paper_figure(results, "optim_comparisons"))
     draw("correlates", analysis.paper_figure(results, "small_network_with_ln_correlates"))
 
 
@@ -67,7 +73,8 @@ def publish_claims(results: Results) -> None:
     claims = analysis.judge_claims(results).query("study.str.startswith('mnist')")
     claims = claims.assign(evidence=claims["evidence"].map(". ".join))
     claims.drop(columns="commands").to_csv(FILES / "claims.csv", index=False)
-    claims["text"] = claims["text"].where(claims["post_hoc"] == "", claims["text"] + " †")
+    marks = dict(zip(filter(None, claims["post_hoc"].unique()), "†‡", strict=True))
+    claims["text"] += (" " + claims["post_hoc"].map(marks)).fillna("")
     kinds = claims["verdict"].where(claims["at_this_scale"] != "no results", "not run")
     columns = ["supported", "contradicted", "undecided", "not run"]
     rows = [
@@ -75,55 +82,61 @@ def publish_claims(results: Results) -> None:
         for claim, own in claims.groupby("text", sort=False)
         if (kinds[own.index] != "not run").any()
     ]
-    notes = " ".join(f"† {note}" for note in claims["post_hoc"].unique() if note)
+    notes = " ".join(f"{mark} {note}" for note, mark in marks.items())
     put(PAGE, "verdicts", pd.DataFrame(rows, columns=["Claim", *map(str.capitalize, columns)]), notes)
 
 
-def beside_the_paper(results: Results) -> pd.DataFrame:
-    rows = []
-    for search in analysis.stability(results).itertuples():
-        paper = results.stage(search.stage).paper
-        points = analysis.sensitivity(results, search.stage).sort_values(
-            "auc", ascending=False, kind="stable", ignore_index=True
-        )
-        place = int((points[list(paper)] == pd.Series(paper)).all(axis=1).idxmax())
-        rows.append(
-            {
-                "Stage": search.stage,
-                "Keys": listed(paper),
-                "Ours": listed(points[key][0].item() for key in paper),
-                "Paper's": listed(paper.values()),
-                "Its rank here": f"{place + 1} of {len(points)}",
-                "Points behind": f"{100 * (points['auc'][0] - points['auc'][place]):.2f}",
-                "Ours stays winner": f"{search.win_share:.0%}",
-            }
-        )
-    return pd.DataFrame(rows)
+def publish_variants(results: Results) -> None:
+    table = scores(results).query("study in @FOUR and stage.str.startswith('swr')")
+    rows: dict[str, dict[str, str]] = {}
+    for _, row in table.iterrows():
+        variant = {key.capitalize(): row.params[key] for key in ("utility", "pruning", "reinit")}
+        cells = rows.setdefault(row.stage, variant | dict.fromkeys(FOUR, ""))
+        cells[row.study] = f"{100 * row.auc:.2f} ({100 * row.loss:z.1f})"
+    put(PAGE, "variants", pd.DataFrame(rows.values()))
+    draw("variants", analysis.paper_figure(results, "four_settings_threshold"))
 
 
 def publish_search(results: Results) -> None:
-    put(PAGE, "search", beside_the_paper(results))
-    draw("sensitivity", analysis.plot_sensitivity(results, "swr"))
+    """The search's winners and the paper's have the same final seeds, which chose neither."""
+    rows = []
+    for stage in results.studies[SEARCH].stages.values():
+        ours, theirs = (stage_result(results, stage.name, study) for study in (SEARCH, "mnist-small"))
+        points = analysis.sensitivity(results, f"{SEARCH}/{stage.name}")
+        places = points["gap"].rank(ascending=False, method="min")
+        place = places[(points[list(stage.paper)] == pd.Series(stage.paper)).all(axis=1)].item()
+        gain = estimates.student(100 * (ours.aucs - theirs.aucs).dropna())
+        rows.append(
+            {
+                "Method": SIX[stage.name],
+                "Keys": listed(stage.paper),
+                "Ours": listed(ours.values[key] for key in stage.paper),
+                "Paper's": listed(stage.paper.values()),
+                "Its rank here": f"{place:.0f} of {len(points)}",
+                "Our AUC": f"{100 * ours.winner.auc:.2f}",
+                "Ahead by": "" if ours.values == theirs.values else in_points(gain),
+                "Search runs": f"{points['seeds'].sum()} of {len(points) * stage.seeds.search}",
+            }
+        )
+    put(PAGE, "search", pd.DataFrame(rows))
+    draw("sensitivity", analysis.plot_sensitivity(results, f"{SEARCH}/swr"))
 
 
-def publish_search_at_papers_step(results: Results) -> None:
-    put(PAGE, "search-lr", beside_the_paper(results))
+def in_points(found: estimates.Estimate) -> str:
+    return f"{text.number(found.value, '+.2f')} ({text.interval(found.low, found.high, '+.2f')})"
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("results", type=Path)
-    root = parser.parse_args().results
-    for name, publish in (
-        ("paper", pack),
-        ("search", publish_search),
-        ("search-lr", publish_search_at_papers_step),
-    ):
-        if (root / name).exists():
-            publish(analysis.load(root / name))
+    parser.add_argument("results", nargs="?")
+    if directory := parser.parse_args().results:
+        pack(analysis.load(directory))
     results = analysis.load(PUBLISHED)
     publish_winners(results)
+    publish_variants(results)
     publish_claims(results)
+    if SEARCH in results.studies:
+        publish_search(results)
 
 
 if __name__ == "__main__":
