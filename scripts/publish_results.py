@@ -1,8 +1,10 @@
-"""Pack a directory's studies into the package, and write the tables and figures of docs/reproduction.md from there.
+"""Pack a directory's studies into the package, and write the docs' tables and figures about them from there.
 
     python scripts/publish_results.py [RESULTS]
 
-RESULTS is the directory that the page's commands write. Without it, the package stays as it is.
+RESULTS is the directory that the commands in docs/reproduction.md write. Without it, the package stays as it is.
+A directory with cifar-vit-matched goes to docs/vit.md and a CSV file instead. In the package, that study would make a
+`rerun` of the merged runs ask for CIFAR-100 too.
 """
 
 import argparse
@@ -22,6 +24,7 @@ from tune_plasticity.store.directory import PUBLISHED
 
 PAGE = "reproduction.md"
 SEARCH = "mnist-small-search"
+VIT = "cifar-vit-matched"
 FOUR = ["mnist-large", "mnist-large-ln", "mnist-small", "mnist-small-ln"]
 SIX = {
     "base": "Base",
@@ -122,21 +125,53 @@ def publish_search(results: Results) -> None:
     draw("sensitivity", analysis.plot_sensitivity(results, f"{SEARCH}/swr"))
 
 
-def in_points(found: estimates.Estimate) -> str:
-    return f"{text.number(found.value, '+.2f')} ({text.interval(found.low, found.high, '+.2f')})"
+def publish_vit(results: Results) -> None:
+    """Each system's last task, beside the two references that docs/vit.md's rules name."""
+    stages = {name: stage for name, stage in results.studies[VIT].stages.items() if stage.seeds.final}
+    curves = {name: results.curves(results.runs_of(stage)) for name, stage in stages.items()}
+    last = {name: own[own["task"] == own["task"].max()].set_index("seed") for name, own in curves.items()}
+
+    def lead(name: str, rival: str) -> str:
+        rival += "-standard" if name.endswith("-standard") else ""
+        if name == rival or name.startswith("scratch"):
+            return ""
+        return in_points(estimates.student(100 * (last[name]["accuracy"] - last[rival]["accuracy"])), "+.1f")
+
+    rows = [
+        {
+            "System": stage_result(results, name, VIT).label,
+            "Last task": f"{100 * last[name]['accuracy'].mean():.1f}",
+            "Over scratch": lead(name, "scratch"),
+            "Over base": lead(name, "base"),
+            "Replaced in a run": f"{own.groupby('seed')['reinitialized'].sum().mean():,.0f}",
+            "Layer-norm scale": f"{last[name]['layer_norm_scale'].mean():.2f}",
+        }
+        for name, own in curves.items()
+    ]
+    put("vit.md", "matched", pd.DataFrame(rows))
+    kept = pd.concat(curves.values()).set_index(["stage", "seed", "task"]).select_dtypes("number")
+    kept.to_csv(FILES / "vit-matched.csv", float_format="%.5g")
+    metrics = ["accuracy", "layer_norm_scale"]
+    draw("vit-matched", analysis.plot_correlates(results, VIT, metrics, stages=list(stages)))
+
+
+def in_points(found: estimates.Estimate, form: str = "+.2f") -> str:
+    return f"{text.number(found.value, form)} ({text.interval(found.low, found.high, form)})"
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("results", nargs="?")
     if directory := parser.parse_args().results:
-        pack(analysis.load(directory))
+        own = analysis.load(directory)
+        if VIT in own.studies:
+            return publish_vit(own)
+        pack(own)
     results = analysis.load(PUBLISHED)
     publish_winners(results)
     publish_variants(results)
     publish_claims(results)
-    if SEARCH in results.studies:
-        publish_search(results)
+    publish_search(results)
 
 
 if __name__ == "__main__":
