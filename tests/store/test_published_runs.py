@@ -32,6 +32,10 @@ def test_they_are_whole_and_small(results):
     assert all(record.request.data.data_dir is None for record in results.studies.values())
 
 
+def test_one_data_set_is_enough_to_add_seeds_to_them(results):
+    assert len({record.request.data.fingerprint for record in results.studies.values()}) == 1
+
+
 def test_they_have_the_ids_that_they_would_get_today(results):
     """If this fails, a change has altered what these configurations compute, and the runs must be made again."""
     for stage in results.stages:
