@@ -17,7 +17,7 @@ from tune_plasticity import analysis
 from tune_plasticity.analysis import text
 from tune_plasticity.analysis.report.cells import Mark
 from tune_plasticity.analysis.results import Results
-from tune_plasticity.analysis.stage_results import stage_result
+from tune_plasticity.analysis.stage_results import StageResult, fresh_network, stage_result, stage_results
 from tune_plasticity.analysis.stats import estimates
 from tune_plasticity.store import published
 from tune_plasticity.store.directory import PUBLISHED
@@ -54,8 +54,7 @@ def pack(results: Results) -> None:
     published.contents.cache_clear()
 
 
-def publish_winners(results: Results) -> None:
-    table = scores(results)
+def publish_winners(results: Results, table: pd.DataFrame) -> None:
     table = table[[results.studies[name].request.paper_winners for name in table["study"]]]
     kept = ["study", "stage", "tasks", "seeds", "diverged", "auc", "stderr", "late", "loss"]
     table[kept].to_csv(FILES / "summary.csv", index=False, float_format="%.5f")
@@ -89,8 +88,8 @@ def publish_claims(results: Results) -> None:
     put(PAGE, "verdicts", pd.DataFrame(rows, columns=["Claim", *map(str.capitalize, columns)]), notes)
 
 
-def publish_variants(results: Results) -> None:
-    table = scores(results).query("study in @FOUR and stage.str.startswith('swr')")
+def publish_variants(results: Results, table: pd.DataFrame) -> None:
+    table = table.query("study in @FOUR and stage.str.startswith('swr')")
     rows: dict[str, dict[str, str]] = {}
     for _, row in table.iterrows():
         variant = {key.capitalize(): row.params[key] for key in ("utility", "pruning", "reinit")}
@@ -127,32 +126,32 @@ def publish_search(results: Results) -> None:
 
 def publish_vit(results: Results) -> None:
     """Each system's last task, beside the two references that docs/vit.md's rules name."""
-    stages = {name: stage for name, stage in results.studies[VIT].stages.items() if stage.seeds.final}
-    curves = {name: results.curves(results.runs_of(stage)) for name, stage in stages.items()}
+    shown = {r.stage.name: r for r in stage_results(results, VIT) if r.stage.seeds.final}
+    curves = {name: results.curves(results.runs_of(result.stage)) for name, result in shown.items()}
     last = {name: own[own["task"] == own["task"].max()].set_index("seed") for name, own in curves.items()}
 
-    def lead(name: str, rival: str) -> str:
-        rival += "-standard" if name.endswith("-standard") else ""
-        if name == rival or name.startswith("scratch"):
+    def lead(name: str, rival: StageResult | None) -> str:
+        if rival is None or rival is shown[name]:
             return ""
-        return in_points(estimates.student(100 * (last[name]["accuracy"] - last[rival]["accuracy"])), "+.1f")
+        gaps = last[name]["accuracy"] - last[rival.stage.name]["accuracy"]
+        return in_points(estimates.student(100 * gaps), "+.1f")
 
     rows = [
         {
-            "System": stage_result(results, name, VIT).label,
+            "System": result.label,
             "Last task": f"{100 * last[name]['accuracy'].mean():.1f}",
-            "Over scratch": lead(name, "scratch"),
-            "Over base": lead(name, "base"),
-            "Replaced in a run": f"{own.groupby('seed')['reinitialized'].sum().mean():,.0f}",
+            "Over scratch": lead(name, fresh_network(result, list(shown.values()))),
+            "Over base": "" if result.stage.method == "base" else lead(name, shown["base"]),
+            "Replaced in a run": f"{curves[name].groupby('seed')['reinitialized'].sum().mean():,.0f}",
             "Layer-norm scale": f"{last[name]['layer_norm_scale'].mean():.2f}",
         }
-        for name, own in curves.items()
+        for name, result in shown.items()
     ]
     put("vit.md", "matched", pd.DataFrame(rows))
     kept = pd.concat(curves.values()).set_index(["stage", "seed", "task"]).select_dtypes("number")
     kept.to_csv(FILES / "vit-matched.csv", float_format="%.5g")
     metrics = ["accuracy", "layer_norm_scale"]
-    draw("vit-matched", analysis.plot_correlates(results, VIT, metrics, stages=list(stages)))
+    draw("vit-matched", analysis.plot_correlates(results, VIT, metrics, stages=list(shown)))
 
 
 def in_points(found: estimates.Estimate, form: str = "+.2f") -> str:
@@ -168,8 +167,9 @@ def main() -> None:
             return publish_vit(own)
         pack(own)
     results = analysis.load(PUBLISHED)
-    publish_winners(results)
-    publish_variants(results)
+    table = scores(results)
+    publish_winners(results, table)
+    publish_variants(results, table)
     publish_claims(results)
     publish_search(results)
 
