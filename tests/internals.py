@@ -27,10 +27,10 @@ def study_defaults():
     )
 
 
-def carry_on(results, run, tasks):
-    """The rows of a stored run after training on from its checkpoint."""
+def carry_on(results, run, **changes):
+    """The rows of a stored run after training on from its checkpoint, with some values changed."""
     stage = results.stage(f"{run.study}/{run.stage}")
-    values = stage.configs[run.config].values | {"tasks": tasks}
+    values = stage.configs[run.config].values | changes
     longer = build_run(results.studies[run.study].setting, run.method, values, run.seed)
     training = Training(longer, load_dataset("digits", None), results.store.read_checkpoint(run.run_id))
     while not training.done:

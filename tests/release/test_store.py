@@ -32,11 +32,25 @@ def test_it_opens_whole(directory):
     assert len(analysis.summary(results)) == EXPECTED["summary_rows"]
 
 
-@pytest.mark.parametrize("stage", EXPECTED["carried_on"])
-def test_an_unfinished_run_carries_on_as_the_release_would(directory, stage):
+def last_row(directory, stage, **changes):
     results = analysis.load(directory)
     (run,) = results.runs_of(results.stage(f"unfinished/{stage}"))
-    row, expected = carry_on(results, run, run.tasks)[-1], EXPECTED["carried_on"][stage]
+    return carry_on(results, run, tasks=run.tasks, **changes)[-1]
+
+
+@pytest.mark.parametrize("stage", EXPECTED["after_90_images"])
+def test_the_first_updates_after_a_checkpoint_are_the_releases(directory, stage):
+    """Three updates are too few to magnify rounding, or the noise that each kind of CPU draws in its own order."""
+    row, expected = last_row(directory, stage, images=90), EXPECTED["after_90_images"][stage]
+    noisy = "upgd" in stage or stage == "shrink_perturb"
+    assert {key: row[key] for key in expected} == pytest.approx(expected, rel=3e-4 if noisy else 1e-5)
+
+
+# The run of shrink_perturb has layer norm over six units, which makes a whole task chaotic: with other noise, the
+# release's own loss is 4% lower to 27% higher. So only its first updates can be compared.
+@pytest.mark.parametrize("stage", [stage for stage in EXPECTED["carried_on"] if stage != "shrink_perturb"])
+def test_an_unfinished_run_carries_on_as_the_release_would(directory, stage):
+    row, expected = last_row(directory, stage), EXPECTED["carried_on"][stage]
     # CPUs round differently, and draw the kernel's noise in another order.
     sizes, losses = 0.05, 0.05
     if stage == "reset":  # its last task is all new draws, now from torch: 4 deviations over 40 generators
