@@ -3,28 +3,24 @@
     python scripts/publish_results.py [RESULTS]
 
 RESULTS is the directory that the commands in docs/reproduction.md write. Without it, the package stays as it is.
-A directory with cifar-vit-matched goes to docs/vit.md and a CSV file instead. In the package, that study would make a
-`rerun` of the merged runs ask for CIFAR-100 too.
 """
 
 import argparse
 from pathlib import Path
 
 import pandas as pd
-from doc_tables import FILES, draw, listed, put, scores, with_error
+from doc_tables import FILES, draw, in_points, listed, put, scores, with_error
 
 from tune_plasticity import analysis
-from tune_plasticity.analysis import text
 from tune_plasticity.analysis.report.cells import Mark
 from tune_plasticity.analysis.results import Results
-from tune_plasticity.analysis.stage_results import StageResult, fresh_network, stage_result, stage_results
+from tune_plasticity.analysis.stage_results import stage_result
 from tune_plasticity.analysis.stats import estimates
 from tune_plasticity.store import published
 from tune_plasticity.store.directory import PUBLISHED
 
 PAGE = "reproduction.md"
 SEARCH = "mnist-small-search"
-VIT = "cifar-vit-matched"
 FOUR = ["mnist-large", "mnist-large-ln", "mnist-small", "mnist-small-ln"]
 SIX = {
     "base": "Base",
@@ -37,9 +33,14 @@ SIX = {
 
 
 def pack(results: Results) -> None:
-    """Leaves out a study that is unfinished, and refuses one that lacks a run which the package has."""
-    runs, before = results.runs(), Results(PUBLISHED).runs()
+    """Leaves out a study that is unfinished or on other data, and refuses one that lacks a published run."""
+    package = Results(PUBLISHED)
+    runs, before = results.runs(), package.runs()
+    data = {record.request.data.fingerprint for record in package.studies.values()}
     for name, record in results.studies.items():
+        if record.request.data.fingerprint not in data:  # a `rerun` of merged runs would need that data too
+            print(f"{name} has other data than the published runs, and is left out.")
+            continue
         own, earlier = (table[table["study"] == name] for table in (runs, before))
         counts = results.counts(record.stages.values())
         if counts["done"] + counts["diverged"] < sum(counts.values()):
@@ -124,48 +125,11 @@ def publish_search(results: Results) -> None:
     draw("sensitivity", analysis.plot_sensitivity(results, f"{SEARCH}/swr"))
 
 
-def publish_vit(results: Results) -> None:
-    """Each system's last task, beside the two references that docs/vit.md's rules name."""
-    shown = {r.stage.name: r for r in stage_results(results, VIT) if r.stage.seeds.final}
-    curves = {name: results.curves(results.runs_of(result.stage)) for name, result in shown.items()}
-    last = {name: own[own["task"] == own["task"].max()].set_index("seed") for name, own in curves.items()}
-
-    def lead(name: str, rival: StageResult | None) -> str:
-        if rival is None or rival is shown[name]:
-            return ""
-        gaps = last[name]["accuracy"] - last[rival.stage.name]["accuracy"]
-        return in_points(estimates.student(100 * gaps), "+.1f")
-
-    rows = [
-        {
-            "System": result.label,
-            "Last task": f"{100 * last[name]['accuracy'].mean():.1f}",
-            "Over scratch": lead(name, fresh_network(result, list(shown.values()))),
-            "Over base": "" if result.stage.method == "base" else lead(name, shown["base"]),
-            "Replaced in a run": f"{curves[name].groupby('seed')['reinitialized'].sum().mean():,.0f}",
-            "Layer-norm scale": f"{last[name]['layer_norm_scale'].mean():.2f}",
-        }
-        for name, result in shown.items()
-    ]
-    put("vit.md", "matched", pd.DataFrame(rows))
-    kept = pd.concat(curves.values()).set_index(["stage", "seed", "task"]).select_dtypes("number")
-    kept.to_csv(FILES / "vit-matched.csv", float_format="%.5g")
-    metrics = ["accuracy", "layer_norm_scale"]
-    draw("vit-matched", analysis.plot_correlates(results, VIT, metrics, stages=list(shown)))
-
-
-def in_points(found: estimates.Estimate, form: str = "+.2f") -> str:
-    return f"{text.number(found.value, form)} ({text.interval(found.low, found.high, form)})"
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("results", nargs="?")
     if directory := parser.parse_args().results:
-        own = analysis.load(directory)
-        if VIT in own.studies:
-            return publish_vit(own)
-        pack(own)
+        pack(analysis.load(directory))
     results = analysis.load(PUBLISHED)
     table = scores(results)
     publish_winners(results, table)
