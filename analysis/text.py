@@ -86,6 +86,11 @@ def interval(low: float, high: float, form: str = ".4f") -> str:
     return f"{low:{form}} to {high:{form}}" if math.isfinite(low) and math.isfinite(high) else MISSING
 
 
+def estimate(given: float, low: float, high: float, form: str) -> str:
+    """Such as "+1.1 (+0.1 to +2.1)"."""
+    return f"{number(given, form)} ({interval(low, high, form)})"
+
+
 def count(amounts: int | Iterable[int], noun: str) -> str:
     """Such as "1 seed", "1,000 tasks" or "3 to 5 seeds"."""
     listed = list(amounts) if isinstance(amounts, Iterable) else [amounts]

@@ -13,7 +13,6 @@ from matplotlib.figure import Figure
 from tune_plasticity import analysis
 from tune_plasticity.analysis import text
 from tune_plasticity.analysis.results import Results
-from tune_plasticity.analysis.stats import estimates
 
 DOCS = Path(__file__).parents[1] / "docs"
 FILES = DOCS / "results"
@@ -46,7 +45,3 @@ def listed(values: Iterable[object]) -> str:
 
 def with_error(row: pd.Series) -> str:
     return f"{100 * row.auc:.2f} ± {100 * row.stderr:.2f}"
-
-
-def in_points(found: estimates.Estimate, form: str = "+.2f") -> str:
-    return f"{text.number(found.value, form)} ({text.interval(found.low, found.high, form)})"

@@ -52,7 +52,7 @@ def publish_benchmarks(results: Results) -> None:
     each = analysis.benchmark_scores(results)
     rows = []
     for method in analysis.leaderboard(results).itertuples():
-        rank = f"{method.rank:.1f} ({text.interval(method.rank_low, method.rank_high, '.1f')})"
+        rank = text.estimate(method.rank, method.rank_low, method.rank_high, ".1f")
         own = each[each["label"] == method.label].itertuples()
         cells = {row.benchmark: [Mark(f"{100 * row.auc:.1f}", row.rank == 1)] for row in own}
         rows.append({"Method": method.label, "Mean rank": rank, **cells})

@@ -9,9 +9,10 @@ import argparse
 from pathlib import Path
 
 import pandas as pd
-from doc_tables import FILES, draw, in_points, listed, put, scores, with_error
+from doc_tables import FILES, draw, listed, put, scores, with_error
 
 from tune_plasticity import analysis
+from tune_plasticity.analysis import text
 from tune_plasticity.analysis.report.cells import Mark
 from tune_plasticity.analysis.results import Results
 from tune_plasticity.analysis.stage_results import stage_result
@@ -117,7 +118,7 @@ def publish_search(results: Results) -> None:
                 "Paper's": listed(stage.paper.values()),
                 "Its rank here": f"{place:.0f} of {len(points)}",
                 "Our AUC": f"{100 * ours.winner.auc:.2f}",
-                "Ahead by": "" if ours.values == theirs.values else in_points(gain),
+                "Ahead by": "" if ours.values == theirs.values else text.estimate(*gain, "+.2f"),
                 "Search runs": f"{points['seeds'].sum()} of {len(points) * stage.seeds.search}",
             }
         )

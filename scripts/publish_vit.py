@@ -8,11 +8,12 @@ RESULTS is the directory of `tune-plasticity run cifar-vit-matched`.
 import argparse
 
 import pandas as pd
-from doc_tables import FILES, draw, in_points, put
+from doc_tables import FILES, draw, put
 
 from tune_plasticity import analysis
+from tune_plasticity.analysis import text
 from tune_plasticity.analysis.results import Results
-from tune_plasticity.analysis.stage_results import StageResult, fresh_network, stage_results
+from tune_plasticity.analysis.stage_results import StageResult, compared, fresh_network
 from tune_plasticity.analysis.stats import estimates
 
 VIT = "cifar-vit-matched"
@@ -20,7 +21,7 @@ VIT = "cifar-vit-matched"
 
 def publish_vit(results: Results) -> None:
     """Each system's last task, beside the two references that docs/vit.md's rules name."""
-    shown = {r.stage.name: r for r in stage_results(results, VIT) if r.stage.seeds.final}
+    shown = {result.stage.name: result for result in compared(results, VIT)}
     curves = {name: results.curves(results.runs_of(result.stage)) for name, result in shown.items()}
     last = {name: own[own["task"] == own["task"].max()].set_index("seed") for name, own in curves.items()}
 
@@ -28,7 +29,7 @@ def publish_vit(results: Results) -> None:
         if rival is None or rival is shown[name]:
             return ""
         gaps = last[name]["accuracy"] - last[rival.stage.name]["accuracy"]
-        return in_points(estimates.student(100 * gaps), "+.1f")
+        return text.estimate(*estimates.student(100 * gaps), "+.1f")
 
     rows = [
         {

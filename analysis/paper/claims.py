@@ -67,8 +67,8 @@ class Statement(NamedTuple):
         sides = {"above": self.above, "below": self.below}
         bounds = " and ".join(f"{side} {bound:g}" for side, bound in sides.items() if np.isfinite(bound))
         return (
-            f"{names}, {self.quantity.label.format(metric=self.metric)}: {text.number(found.value, form)} "
-            f"({text.interval(found.low, found.high, form)}); claimed {bounds}"
+            f"{names}, {self.quantity.label.format(metric=self.metric)}: "
+            f"{text.estimate(*found, form)}; claimed {bounds}"
         )
 
 
