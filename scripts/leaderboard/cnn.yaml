@@ -1,0 +1,31 @@
+name: board-cnn
+description: A CNN's warm start on 20 classes of CIFAR-100.
+setting: warm-start
+set: {dataset: cifar100, model: cnn, warm_epochs: 100, epochs: 10, batch_size: 100, clip: 0}
+select: {last: 0.5}
+seeds: {search: 1, final: 4}
+stages:
+  base: {method: base}
+  reset: {method: reset}
+  l2:
+    method: l2
+    grid: {decay: [3e-4, 1e-3, 3e-3]}
+  l2_init:
+    method: l2_init
+    grid: {decay: [1e-3, 3e-3, 1e-2]}
+  shrink_perturb:
+    method: shrink_perturb
+    inherit: l2
+    grid: {noise_variance: [1e-7, 1e-6, 1e-5]}
+  cbp:
+    method: cbp
+    set: {maturity_threshold: 100}
+    grid: {replacement_rate: [1e-4, 1e-3, 1e-2]}
+  redo:
+    method: redo
+    set: {period: 100}
+    grid: {threshold: [0.1, 0.3, 0.6]}
+  swr:
+    method: swr
+    set: {period: 100}
+    grid: {factor: [1e-3, 1e-2, 1e-1]}
