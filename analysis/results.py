@@ -336,8 +336,9 @@ def load(directory: str | os.PathLike[str], *, published: bool = False) -> Resul
     """Open a results directory.
 
     Args:
-        directory: A folder, an s3:// or gs:// URI, or "published" for the runs in the package.
-        published: Gives each study the published runs of the paper's methods as the stages "published:swr" and so
+        directory: A folder, an s3:// or gs:// URI, or "published" or "published/leaderboard" for the runs in
+            the package.
+        published: Gives each study the published runs of the other methods as the stages "published:swr" and so
             on, if it has their setting and data and at most their number of tasks.
 
     Returns:

@@ -1,14 +1,16 @@
-"""The published runs of the paper's six methods, as further stages of a user's study."""
+"""The published winners, as further stages of a user's study."""
 
+import itertools
 import logging
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from tune_plasticity import text
 from tune_plasticity.config.keys import OUTSIDE_PROBLEM
 from tune_plasticity.config.study import Seeds
 from tune_plasticity.errors import UserError
+from tune_plasticity.store.directory import LEADERBOARD
 from tune_plasticity.store.published import PREFIX, published_store
-from tune_plasticity.store.records import StageRecord, StudyRecord
+from tune_plasticity.store.records import ConfigRecord, StageRecord, StudyRecord
 
 
 class Rival(StageRecord):
@@ -23,8 +25,10 @@ class _Mismatch(Exception):
 
 def with_rivals(studies: Mapping[str, StudyRecord]) -> dict[str, StudyRecord]:
     """Warns of each study that gets none, and refuses if that is all of them."""
-    records = published_store().read_studies().values()
-    published = {record.setting: record for record in records if record.request.paper_winners}
+    published = [
+        record for record in published_store().read_studies().values() if record.request.paper_winners
+    ]
+    published += published_store(LEADERBOARD).read_studies().values()
     joined, reasons = dict(studies), []
     for name, study in studies.items():
         try:
@@ -34,33 +38,38 @@ def with_rivals(studies: Mapping[str, StudyRecord]) -> dict[str, StudyRecord]:
         else:
             joined[name] = study.model_copy(update={"stages": study.stages | rivals})
     if reasons and len(reasons) == len(studies):
-        raise UserError(
-            f"{' '.join(reasons)} Change that, or add the paper's methods to the study as stages."
-        )
+        raise UserError(f"{' '.join(reasons)} Change that, or add the rivals to the study as stages.")
     for reason in reasons:
         logging.getLogger(__name__).warning(reason)
     return joined
 
 
-def _rivals(study: StudyRecord, published: Mapping[str, StudyRecord]) -> list[Rival]:
-    if study.setting not in published:
-        raise _Mismatch(f"its setting is {study.setting}, and they cover {text.series(list(published))}")
-    source, data = published[study.setting], study.request.data
-    if data.fingerprint != source.request.data.fingerprint:
-        raise _Mismatch(f"its data ({data.description}) is not theirs ({source.request.data.description})")
-    theirs = [stage for stage in source.stages.values() if stage.name == stage.method]
+def _rivals(study: StudyRecord, published: Sequence[StudyRecord]) -> list[Rival]:
+    sources = [source for source in published if source.setting == study.setting]
+    if not sources:
+        settings = sorted({source.setting for source in published})
+        raise _Mismatch(f"its setting is {study.setting}, and they cover {text.series(settings)}")
+    data, their_data = study.request.data, sources[0].request.data
+    if data.fingerprint != their_data.fingerprint:
+        raise _Mismatch(f"its data ({data.description}) is not theirs ({their_data.description})")
     own = [stage for stage in study.stages.values() if stage.seeds.final and stage.configs]
     if not own:
         raise _Mismatch("none of its stages has reached final seeds, and only those are paired with theirs")
-    differences = [_difference(stage, theirs[0], study) for stage in own]
-    if all(differences):
-        raise _Mismatch(differences[0])
-    like = own[differences.index("")]
-    return [_cut(stage, like) for stage in theirs]
+    differences = []
+    for like, source in itertools.product(own, sources):
+        theirs = [stage for stage in source.stages.values() if stage.name == stage.method]
+        differences.append(_difference(like, theirs[0], study))
+        if not differences[-1]:
+            return [_cut(stage, like) for stage in theirs]
+    raise _Mismatch(min(differences[: len(sources)], key=len))  # from the study that is most like it
+
+
+def _winner(stage: StageRecord) -> ConfigRecord:
+    return stage.configs[stage.winner or 0]
 
 
 def _difference(own: StageRecord, theirs: StageRecord, study: StudyRecord) -> str:
-    ours, fixed = own.configs[own.winner or 0].values, theirs.configs[0].values
+    ours, fixed = _winner(own).values, _winner(theirs).values
     keys = (key for key, role in study.problem.roles.items() if role not in OUTSIDE_PROBLEM)
     if other := [key for key in keys if key in ours and key in fixed and ours[key] != fixed[key]]:
         here, there = (text.values({key: values[key] for key in other}) for values in (ours, fixed))
@@ -74,7 +83,7 @@ def _difference(own: StageRecord, theirs: StageRecord, study: StudyRecord) -> st
 
 def _cut(stage: StageRecord, like: StageRecord) -> Rival:
     """A shorter run is the beginning of a longer one, so their first tasks are what `like` would have got."""
-    config = stage.configs[0]
+    config = _winner(stage)
     values = config.values | {"tasks": like.tasks}
     changes = {
         "study": like.study,
@@ -85,6 +94,10 @@ def _cut(stage: StageRecord, like: StageRecord) -> Rival:
         "last": like.last,
         "tasks": like.tasks,
         "seeds": Seeds(search=1, final=min(stage.seeds.final, like.seeds.final)),
-        "configs": [config.model_copy(update={"id": PREFIX + config.id, "values": values})],
+        "configs": [config.model_copy(update={"id": PREFIX + config.id, "values": values, "point": {}})],
+        "kind": "fixed",
+        "grid": {},
+        "planned": 1,
+        "winner": 0,
     }
     return Rival.model_validate(dict(stage) | changes | {"full_tasks": stage.tasks})

@@ -17,12 +17,10 @@ DOCS = Path(__file__).parents[1] / "docs"
 FILES = DOCS / "results"
 
 
-def put(page: str, name: str, table: pd.DataFrame, note: str = "") -> None:
+def put(page: str, name: str, table: pd.DataFrame) -> None:
     path = DOCS / page
     block = re.compile(rf"(<!-- {name} -->\n).*?(<!-- /{name} -->)", re.DOTALL)
-    content, found = block.subn(
-        lambda m: m[1] + analysis.to_markdown(table, note) + m[2], path.read_text("utf-8")
-    )
+    content, found = block.subn(lambda m: m[1] + analysis.to_markdown(table) + m[2], path.read_text("utf-8"))
     if not found:
         raise SystemExit(f"{path} has no place for the table {name}")
     path.write_text(content, "utf-8")

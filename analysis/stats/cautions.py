@@ -104,14 +104,13 @@ def _of_published(results: Results, study: str) -> Iterator[Caution]:
             f"{owners} are published ones, rounded to four digits of accuracy and three of other metrics."
         )
         if results.in_package:
-            message += (
-                f" To add to them, first copy them: `tune-plasticity merge published --out {results.out}`"
-            )
+            merge = f"tune-plasticity merge {results.store.files.location} --out {results.out}"
+            message += f" To add to them, first copy them: `{merge}`"
         yield Caution("published", "", message)
     if cut := [r.stage for r in shown if isinstance(r.stage, Rival) and r.stage.tasks < r.stage.full_tasks]:
         message = (
-            f"The published runs are cut to their first {text.count(cut[0].tasks, 'task')}. The paper chose their "
-            f"values for {cut[0].full_tasks:,}, so a method that was tuned on the shorter stream has an advantage."
+            f"The published runs are cut to their first {text.count(cut[0].tasks, 'task')}. Their values "
+            f"were chosen for {cut[0].full_tasks:,}, so a method that was tuned on the shorter stream has an advantage."
         )
         yield Caution("shortened", "", message)
 

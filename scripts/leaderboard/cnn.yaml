@@ -1,7 +1,7 @@
 name: board-cnn
 description: A CNN's warm start on 20 classes of CIFAR-100.
 setting: warm-start
-set: {dataset: cifar100, model: cnn, warm_epochs: 100, epochs: 10, batch_size: 100, clip: 0}
+set: {dataset: cifar100, classes: 20, model: cnn, warm_epochs: 100, epochs: 10, batch_size: 100, clip: 0}
 select: {last: 0.5}
 seeds: {search: 1, final: 4}
 stages:

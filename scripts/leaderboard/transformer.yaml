@@ -3,6 +3,7 @@ description: A small transformer's warm start on 20 classes of CIFAR-100.
 setting: warm-start
 set:
   dataset: cifar100
+  classes: 20
   model: vit
   patch: 8
   blocks: 2

@@ -20,7 +20,7 @@ def report(
     out: Elsewhere = None,
     published: Annotated[
         bool,
-        typer.Option("--published", help="Set each study beside the published runs of the paper's methods."),
+        typer.Option("--published", help="Set each study beside the published runs of other methods."),
     ] = False,
     json: o.Json = False,
 ) -> None:

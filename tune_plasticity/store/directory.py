@@ -26,8 +26,8 @@ from tune_plasticity.store.records import Activity, ProposalLog, StudyRecord, Un
 FORMAT = 1
 MARKER = "store.json"
 FOLDERS = ("studies", "searches", "runs", "state", "logs")
-#: The name of the results that come with the package.
-PUBLISHED = "published"
+#: The results that come with the package: of the paper, of the other benchmarks, and beside other papers' figures.
+PUBLISHED, LEADERBOARD, CHECKS = COLLECTIONS = "published", "published/leaderboard", "published/checks"
 #: What becomes of a run of which no copy is left.
 LOST = "and no state has a copy of its rows. It counts as unfinished, and `resume` computes it again."
 
@@ -64,9 +64,9 @@ class Store:
             for notice in store.unfinished_notices():
                 _log.warning(f"warning: {notice}")
             return store
-        if location == PUBLISHED:
+        if location in COLLECTIONS:
             raise UserError(
-                "the published results cannot be changed. `merge published --out DIR` makes a copy that can."
+                f"the published results cannot be changed. `merge {location} --out DIR` makes a copy that can."
             )
         if store.study_names() or store.run_files():
             raise UserError(

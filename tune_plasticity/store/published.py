@@ -1,4 +1,4 @@
-"""The results that come with the package: a store for each study, rounded and packed as `published/STUDY.tar.xz`."""
+"""The results that come with the package: a store for each study, rounded and packed as `COLLECTION/STUDY.tar.xz`."""
 
 import functools
 import io
@@ -8,13 +8,22 @@ import os
 import tarfile
 from collections.abc import Iterable, Mapping
 from importlib import resources
+from importlib.resources.abc import Traversable
 from typing import NoReturn
 
 import pyarrow as pa
 from pyarrow import fs
 
 from tune_plasticity.store import formats
-from tune_plasticity.store.directory import FORMAT, MARKER, PUBLISHED, Store, metrics_file
+from tune_plasticity.store.directory import (
+    COLLECTIONS,
+    FORMAT,
+    LEADERBOARD,
+    MARKER,
+    PUBLISHED,
+    Store,
+    metrics_file,
+)
 from tune_plasticity.store.files import Files, StorageError
 from tune_plasticity.store.records import StudyRecord
 
@@ -24,34 +33,40 @@ PREFIX = "published-"
 MARK = "published"
 #: Significant bits that are kept: an error of at most 2**-15 in a share, and of one part in 1,024 elsewhere.
 SHARE_BITS, OTHER_BITS = 14, 10
+#: The collections that a study can be set beside.
+RIVALS = (PUBLISHED, LEADERBOARD)
 FOLDER = resources.files("tune_plasticity") / "published"
 
 
+def folder_of(collection: str) -> Traversable:
+    return FOLDER.joinpath(*collection.split("/")[1:])
+
+
 @functools.cache
-def contents() -> dict[str, bytes]:
+def contents(collection: str) -> dict[str, bytes]:
     found = {MARKER: json.dumps({"format": FORMAT}).encode()}
-    for packed in (path for path in FOLDER.iterdir() if path.name.endswith(".tar.xz")):
+    for packed in (path for path in folder_of(collection).iterdir() if path.name.endswith(".tar.xz")):
         with tarfile.open(fileobj=io.BytesIO(packed.read_bytes()), mode="r|xz") as archive:
             found |= {entry.name: file.read() for entry in archive if (file := archive.extractfile(entry))}
     return found
 
 
 class PublishedFiles(Files):
-    """All the archives as one directory, in memory."""
+    """All the archives of a collection as one directory, in memory."""
 
-    def __init__(self) -> None:
-        super().__init__(PUBLISHED)
-        self.location = self.root = PUBLISHED
+    def __init__(self, collection: str) -> None:
+        super().__init__(collection)
+        self.location = self.root = collection
 
     def read(self, name: str) -> bytes | None:
-        return contents().get(name)
+        return contents(self.location).get(name)
 
     def info(self, name: str) -> fs.FileInfo | None:
         content = self.read(name)
         return None if content is None else fs.FileInfo(name, fs.FileType.File, size=len(content), mtime_ns=0)
 
     def list(self, folder: str, recursive: bool = False) -> dict[str, fs.FileInfo]:
-        inside = (name for name in contents() if name.startswith(f"{folder}/"))
+        inside = (name for name in contents(self.location) if name.startswith(f"{folder}/"))
         return {name.removeprefix(f"{folder}/"): info for name in inside if (info := self.info(name))}
 
     def writing(self, name: str, durable: bool = True) -> NoReturn:
@@ -62,25 +77,27 @@ class FilesBesidePublished(Files):
     """A directory whose runs seem to include the published ones, under `PREFIX`."""
 
     def read(self, name: str) -> bytes | None:
-        if name.startswith(f"runs/{PREFIX}"):
-            return PublishedFiles().read(name.replace(PREFIX, "", 1))
-        return super().read(name)
+        if not name.startswith(f"runs/{PREFIX}"):
+            return super().read(name)
+        return next(filter(None, (contents(own).get(name.replace(PREFIX, "", 1)) for own in RIVALS)), None)
 
     def list(self, folder: str, recursive: bool = False) -> dict[str, fs.FileInfo]:
-        added = PublishedFiles().list(folder) if folder == "runs" else {}
-        return super().list(folder, recursive) | {PREFIX + name: info for name, info in added.items()}
+        found = super().list(folder, recursive)
+        for collection in RIVALS if folder == "runs" else ():
+            found |= {PREFIX + name: info for name, info in PublishedFiles(collection).list(folder).items()}
+        return found
 
 
-def published_store() -> Store:
-    store = Store(PUBLISHED)
-    store.files = PublishedFiles()
+def published_store(collection: str = PUBLISHED) -> Store:
+    store = Store(collection)
+    store.files = PublishedFiles(collection)
     return store
 
 
 def open_to_read(location: str | os.PathLike[str]) -> Store:
-    """As `Store.open`. `PUBLISHED` means the published results, unless it is a results directory here."""
-    if location == PUBLISHED and not Store(location).exists():
-        return published_store()
+    """As `Store.open`. A collection's name means the published results, unless it is a results directory here."""
+    if isinstance(location, str) and location in COLLECTIONS and not Store(location).exists():
+        return published_store(location)
     return Store.open(location)
 
 

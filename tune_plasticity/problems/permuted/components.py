@@ -73,6 +73,7 @@ def retune_optimizer(
 def with_permutation(run: Run[Permuted], model: Any, image_shape: tuple[int, ...], tasks: int) -> nn.Module:
     """Tell a trained network the order of the pixels in the last of so many tasks."""
     if run.component("stream").load() is streams.permute and tasks and not hasattr(model, "permutation"):
-        generator = streams.stream_rng(run.seed, tasks - 1)
-        model.permutation = torch.from_numpy(streams.pixel_permutation(generator, math.prod(image_shape)))
+        model.permutation = torch.tensor(
+            streams.pixel_permutation(run.seed, tasks - 1, math.prod(image_shape))
+        )
     return model

@@ -156,8 +156,9 @@ class FusedLearner(Learner):
         """Give the network the task's images and labels. Returns how many there are."""
         network = self.network
         if self.run.component("stream").load() is streams.permute:
-            generator = streams.stream_rng(self.run.seed, self.task)
-            network.show(self._images, streams.pixel_permutation(generator, network.plan.pixels))
+            network.show(
+                self._images, streams.pixel_permutation(self.run.seed, self.task, network.plan.pixels)
+            )
             return len(self.labels)
         images, self.labels = self._tasks[self.task]
         if images is not self._tasks.data.x_train:

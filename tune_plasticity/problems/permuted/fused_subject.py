@@ -14,13 +14,8 @@ from tune_plasticity.problems.permuted import streams
 from tune_plasticity.problems.permuted.held_out import HeldOut
 from tune_plasticity.problems.permuted.problem import Permuted
 from tune_plasticity.problems.permuted.tasks import Layout, task_data
-from tune_plasticity.training.measures import WINDOW, Layer, Subject, sample
+from tune_plasticity.training.measures import Layer, Subject, sample
 from tune_plasticity.training.singular import gram
-
-
-@functools.lru_cache(maxsize=2 * WINDOW)
-def _permutation(seed: int, task: int, pixels: int) -> np.ndarray:
-    return streams.pixel_permutation(streams.stream_rng(seed, task), pixels)
 
 
 class FusedSubject(Subject):
@@ -46,7 +41,7 @@ class FusedSubject(Subject):
         network, source = self._network, self._held_out.source
         if self._run.component("stream").load() is streams.permute:
             labels = source.y_train
-            network.show(self._packed, _permutation(self._run.seed, task, network.plan.pixels))
+            network.show(self._packed, streams.pixel_permutation(self._run.seed, task, network.plan.pixels))
         else:
             images, labels = task_data(self._run, source, task)
             network.show(self._packed if images is source.x_train else network.arrange(images))

@@ -1,5 +1,6 @@
 """The built-in streams of tasks. For one seed, every method and engine sees the same tasks."""
 
+import functools
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -45,9 +46,10 @@ def stream_rng(seed: int, task: int) -> np.random.Generator:
     return rng(seed, "stream", task)
 
 
-def pixel_permutation(generator: np.random.Generator, pixels: int) -> np.ndarray:
-    """Input i of the network is pixel `permutation[i]` of the flattened image."""
-    return generator.permutation(pixels)
+@functools.lru_cache(maxsize=64)  # a measure of forgetting asks for the latest tasks again
+def pixel_permutation(seed: int, task: int, pixels: int) -> np.ndarray:
+    """What `permute` does in that task: input i of the network is pixel `permutation[i]` of the flattened image."""
+    return stream_rng(seed, task).permutation(pixels)
 
 
 def permute(
@@ -55,7 +57,7 @@ def permute(
 ) -> tuple[np.ndarray, np.ndarray]:
     """A task's training set: every image with its pixels shuffled in the same way."""
     flat = images.reshape(len(images), -1)
-    return flat.take(pixel_permutation(rng, flat.shape[1]), axis=1).reshape(images.shape), labels
+    return flat.take(rng.permutation(flat.shape[1]), axis=1).reshape(images.shape), labels
 
 
 def random_labels(
