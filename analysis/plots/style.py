@@ -1,4 +1,9 @@
-"""Colours, dashes and the look of every plot."""
+"""Colours, dashes and the look of every plot.
+
+A process that only saves figures imports this, so it imports neither seaborn nor the results.
+"""
+
+from __future__ import annotations
 
 import io
 import warnings
@@ -6,19 +11,20 @@ import zlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from colorsys import hls_to_rgb
 from contextlib import contextmanager, suppress
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import matplotlib
 import numpy as np
-import seaborn
 from matplotlib.colors import ListedColormap, to_hex, to_rgb
 from matplotlib.figure import Figure
 from matplotlib.mathtext import MathTextParser
 
 from tune_plasticity import text
-from tune_plasticity.analysis.stage_results import StageResult
 from tune_plasticity.errors import UserError
-from tune_plasticity.store.records import StageRecord
+
+if TYPE_CHECKING:
+    from tune_plasticity.analysis.stage_results import StageResult
+    from tune_plasticity.store.records import StageRecord
 
 DPI = 150
 #: How each is saved: quickly, and without a date, so that the same results give the same bytes.
@@ -117,6 +123,8 @@ def line_styles(shown: Sequence[StageResult], palette: Palette | None = None) ->
 
 
 def _colours(palette: Palette, count: int) -> list[str]:
+    import seaborn
+
     try:
         return list(seaborn.color_palette(palette, count).as_hex())
     except (ValueError, TypeError, KeyError):

@@ -1,9 +1,10 @@
-"""Turning figures into files, which is two thirds of a report's work, on the other cores too.
+"""Turning figures into files, which is half of a report's work, on the other cores too.
 
 The helpers are plain processes: those of `multiprocessing` would run the user's script again, or fork Ray's threads.
 """
 
 import contextlib
+import gc
 import os
 import pickle
 import queue
@@ -17,15 +18,20 @@ import matplotlib.style
 from matplotlib.figure import Figure
 
 from tune_plasticity.analysis.plots.style import FORMATS, render
+from tune_plasticity.analysis.report import small_font
 
 Rendered = dict[str, bytes]  # by format
 
-_ALONE = 3  # so few figures are done before a helper would have started
+_QUEUED = 4  # figures for each helper, so that it has work while this process renders a large one
 _MOST_HELPERS = 3  # more would wait for the figures to be laid out
 
 
 def _in_each_format(figure: Figure, dpi: int) -> Rendered:
-    return {form: render(figure, form, dpi) for form in FORMATS}
+    rendered = {}
+    for form in FORMATS:  # the PNG is first, and gives the ticks their text
+        with matplotlib.rc_context(small_font.settings_for(figure) if form == "pdf" else {}):
+            rendered[form] = render(figure, form, dpi)
+    return rendered
 
 
 class Renderer:
@@ -41,9 +47,9 @@ class Renderer:
 
     def add(self, name: str, figure: Figure, dpi: int) -> None:
         with contextlib.suppress(OSError, TypeError, pickle.PicklingError):
-            if len(self._done) >= _ALONE and len(self._helpers) < self._room:
+            if len(self._helpers) < self._room:
                 self._start_helper()
-            if sum(not future.done() for future, _ in self._out.values()) < 2 * len(self._helpers):
+            if sum(not future.done() for future, _ in self._out.values()) < _QUEUED * len(self._helpers):
                 job = cloudpickle.dumps((figure, dpi))
                 self._out[name] = self._threads.submit(self._ask, job), job
                 return
@@ -93,6 +99,7 @@ class Renderer:
 
 def _serve() -> None:
     """A figure that warns comes back empty, so that the user's process meets the warning."""
+    gc.set_threshold(50_000)
     matplotlib.style.use("default")
     while True:
         job = pickle.load(sys.stdin.buffer)

@@ -44,7 +44,7 @@ def source(tmp_path_factory):
 @pytest.fixture(autouse=True)
 def package(source, tmp_path, monkeypatch):
     """The package holds `source` in place of its own results, and the working directory is empty."""
-    for folder in ("package", "work"):
+    for folder in ("package", "package/leaderboard", "work"):
         (tmp_path / folder).mkdir()
     (tmp_path / "package/mnist-small.tar.xz").write_bytes(packed(source))
     monkeypatch.setattr(published, "FOLDER", tmp_path / "package")
@@ -187,6 +187,28 @@ def test_they_have_the_papers_values_although_a_search_of_that_setting_is_publis
     fill("out", mine())
     rival = analysis.load("out", published=True).stage("published:base")
     assert rival.configs[0].values == source.stage("base").configs[0].values
+
+
+def test_a_study_gets_the_searched_winners_of_the_benchmark_that_has_its_network(tmp_path):
+    stages = {"l2": {"method": "l2", "grid": {"decay": [1e-5, 1e-4, 1e-3]}}}
+    for name, width in (("a-narrow", 10), ("b-wide", 20)):
+        train = made_up(lambda run, width=width: width / 100 + 0.25 * (run.values()["decay"] == 1e-4))
+        fill("board", mine(name, setting="short-permuted", width=width) | {"stages": stages}, train=train)
+    board = analysis.load("board")
+    for name, record in board.studies.items():
+        archive = published.pack(board.store, record, board.runs().query("study == @name")["run_id"])
+        (tmp_path / f"package/leaderboard/{name}.tar.xz").write_bytes(archive)
+    published.contents.cache_clear()
+    assert list(analysis.load("published/leaderboard").studies) == ["a-narrow", "b-wide"]
+    assert list(analysis.load("published").studies) == ["mnist-small"]
+    assert "merge published/leaderboard" in cli_here("resume", "published/leaderboard", code=2).stderr
+
+    fill("out", mine(setting="short-permuted", width=20))
+    results = analysis.load("out", published=True)
+    rival = analysis.summary(results).set_index("stage").loc["published:l2"]
+    assert (rival["params"]["decay"], rival["seeds"]) == (1e-4, 3)
+    assert rival["auc"] == pytest.approx(0.45, abs=1e-4)
+    assert {run.phase for run in results.runs_of(results.stage("published:l2"))} == {"final"}
 
 
 def test_a_users_own_run_of_the_same_configuration_is_not_taken_for_theirs():

@@ -3,11 +3,14 @@
 import contextlib
 import os
 
+import matplotlib
 import pytest
+from matplotlib import font_manager
+from matplotlib.figure import Figure
 from stores import fill
 
 from tune_plasticity import analysis
-from tune_plasticity.analysis.report import rendering
+from tune_plasticity.analysis.report import rendering, small_font
 
 
 def study(name, final=2):
@@ -47,7 +50,6 @@ def test_only_what_has_changed_is_drawn_again(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("dies", [False, True])
 def test_a_helper_renders_the_same_files_and_is_not_missed_if_it_dies(tmp_path, monkeypatch, dies):
-    monkeypatch.setattr(rendering, "_ALONE", 0)
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0, 1}, raising=False)
     fill(tmp_path, study("a"))
     figure = analysis.plot_curves(analysis.load(tmp_path), "a")
@@ -58,3 +60,25 @@ def test_a_helper_renders_the_same_files_and_is_not_missed_if_it_dies(tmp_path, 
         assert bool(renderer._out["one"][0].result()) != dies
         found = renderer.finish()["one"]
     assert found["png"] == rendering.render(figure, "png", 50) and found["pdf"].startswith(b"%PDF")
+
+
+def labelled(words, **font):
+    figure = Figure()
+    figure.add_subplot().plot([-1, 2.5])
+    figure.suptitle(words, **font)
+    return figure
+
+
+def test_the_small_font_draws_what_the_whole_one_does():
+    figure = labelled("AVAST, Today: 7 ± 1")
+    whole = rendering.render(figure, "png")
+    with matplotlib.rc_context(small_font.settings_for(figure)):
+        assert font_manager.get_font(font_manager.findfont(font_manager.FontProperties())).num_glyphs < 200
+        assert rendering.render(figure, "png") == whole
+
+
+@pytest.mark.parametrize(
+    ("words", "font"), [("λ", {}), ("$x^2$", {}), ("x", {"weight": "bold"}), ("x", {"family": "serif"})]
+)
+def test_text_that_needs_more_keeps_the_whole_font(words, font):
+    assert small_font.settings_for(labelled(words, **font)) == {}

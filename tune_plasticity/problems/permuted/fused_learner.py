@@ -1,6 +1,7 @@
 """A run on the fused engine: its tasks, metrics and checkpoints."""
 
 import contextlib
+import gc
 import io
 import math
 from collections.abc import Iterator
@@ -36,6 +37,18 @@ if TYPE_CHECKING:
     from tune_plasticity.fused.pauses import Pauses
 
 
+@contextlib.contextmanager
+def _without_collecting() -> Iterator[None]:
+    """The search for garbage takes a seventh of torch's import."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
 class FusedLearner(Learner):
     """Trains one task of the permuted problem in each `advance`. `target` is this CPU unless given."""
 
@@ -59,9 +72,10 @@ class FusedLearner(Learner):
             method for slot, method in classes.items() if method is not Method and slot != self._unit_slot
         ]
         if in_python or run.decay:  # only then is torch imported
-            from tune_plasticity.fused.pauses import Pauses
-            from tune_plasticity.problems.permuted.components import build_mirror
-            from tune_plasticity.problems.permuted.obstacles import check_classes
+            with _without_collecting():
+                from tune_plasticity.fused.pauses import Pauses
+                from tune_plasticity.problems.permuted.components import build_mirror
+                from tune_plasticity.problems.permuted.obstacles import check_classes
 
             check_classes(run)
             mirror = build_mirror(run, sizes.pixels, sizes.classes)
