@@ -1,134 +1,56 @@
-"""Pack a directory's studies into the package, and write the docs' tables and figures about them from there.
+"""Write the manual's tables and figures of results, from the runs in the package.
 
-    python scripts/publish_results.py [RESULTS]
+    python scripts/publish_results.py
+    python scripts/publish_results.py results/board --into published/leaderboard
 
-RESULTS is the directory that the commands in docs/reproduction.md write. Without it, the package stays as it is.
+Given a results directory, it first packs that one's finished studies into the package.
 """
 
 import argparse
 from pathlib import Path
 
-import pandas as pd
-from doc_tables import FILES, draw, listed, put, scores, with_error
+from tables import baselines, reproduction, vit
 
-from tune_plasticity import analysis, text
-from tune_plasticity.analysis.report.cells import Mark
+from tune_plasticity import analysis
 from tune_plasticity.analysis.results import Results
-from tune_plasticity.analysis.stage_results import stage_result
-from tune_plasticity.analysis.stats import estimates
 from tune_plasticity.store import published
-from tune_plasticity.store.directory import PUBLISHED
-
-PAGE = "reproduction.md"
-SEARCH = "mnist-small-search"
-FOUR = ["mnist-large", "mnist-large-ln", "mnist-small", "mnist-small-ln"]
-SIX = {
-    "base": "Base",
-    "l2": "L2",
-    "shrink_perturb": "Shrink and perturb",
-    "cbp": "CBP",
-    "redo": "ReDo",
-    "swr": "SWR",
-}
+from tune_plasticity.store.directory import COLLECTIONS, PUBLISHED
 
 
-def pack(results: Results) -> None:
-    """Leaves out a study that is unfinished or on other data, and refuses one that lacks a published run."""
-    package = Results(PUBLISHED)
+def pack(results: Results, collection: str) -> None:
+    """Each study that has new runs, unless it is unfinished or on other data. Refuses to lose a published run."""
+    package = Results(collection)
     runs, before = results.runs(), package.runs()
-    data = {record.request.data.fingerprint for record in package.studies.values()}
+    data = {record.setting: record.request.data.fingerprint for record in package.studies.values()}
     for name, record in results.studies.items():
-        if record.request.data.fingerprint not in data:  # a `rerun` of merged runs would need that data too
-            print(f"{name} has other data than the published runs, and is left out.")
+        if data.get(record.setting) not in (None, record.request.data.fingerprint):
+            print(f"{name} has other data than the published runs of its setting, and is left out.")
             continue
         own, earlier = (table[table["study"] == name] for table in (runs, before))
+        if set(own["run_id"]) <= set(earlier["run_id"]):
+            continue
         counts = results.counts(record.stages.values())
         if counts["done"] + counts["diverged"] < sum(counts.values()):
             print(f"{name} has unfinished runs, and is left out.")
             continue
         if not set(earlier["run_id"]) <= set(own["run_id"]):
             raise SystemExit(
-                f"{name} lacks runs that are published. `merge published` into its directory first."
+                f"{name} lacks runs that are published. `merge {collection}` into its directory first."
             )
-        archive = Path(str(published.FOLDER), f"{name}.tar.xz")
+        archive = Path(str(published.folder_of(collection)), f"{name}.tar.xz")
         archive.write_bytes(published.pack(results.store, record, own["run_id"]))
     published.contents.cache_clear()
-
-
-def publish_winners(results: Results, table: pd.DataFrame) -> None:
-    table = table[[results.studies[name].request.paper_winners for name in table["study"]]]
-    kept = ["study", "stage", "tasks", "seeds", "diverged", "auc", "stderr", "late", "loss"]
-    table[kept].to_csv(FILES / "summary.csv", index=False, float_format="%.5f")
-    rows = []
-    for study, own in table[table["stage"].isin(SIX)].groupby("study", sort=False):
-        best = own["auc"].max() if len(own) == len(SIX) else None
-        cells = {SIX[r.stage]: [Mark(with_error(r), r.auc == best)] for _, r in own.iterrows()}
-        rows.append(
-            {"Setting": study, "Seeds": own["seeds"].min(), **dict.fromkeys(SIX.values(), "")} | cells
-        )
-    put(PAGE, "auc", pd.DataFrame(rows))
-    draw("four-settings", analysis.paper_figure(results, "pmnist_four_settings"))
-    draw("optimizers", analysis.paper_figure(results, "optim_comparisons"))
-    draw("correlates", analysis.paper_figure(results, "small_network_with_ln_correlates"))
-
-
-def publish_claims(results: Results) -> None:
-    claims = analysis.judge_claims(results).query("study.str.startswith('mnist')")
-    claims = claims.assign(evidence=claims["evidence"].map(". ".join))
-    claims.drop(columns="commands").to_csv(FILES / "claims.csv", index=False)
-    kinds = claims["verdict"].where(claims["at_this_scale"] != "no results", "not run").str.capitalize()
-    counts = pd.crosstab(claims["study"].rename("Setting"), kinds, margins=True)
-    columns = ["Supported", "Contradicted", "Undecided", "Not run"]
-    put(PAGE, "verdicts", counts.reindex(columns=columns, fill_value=0).reset_index())
-
-
-def publish_variants(results: Results, table: pd.DataFrame) -> None:
-    table = table.query("study in @FOUR and stage.str.startswith('swr')")
-    rows: dict[str, dict[str, str]] = {}
-    for _, row in table.iterrows():
-        variant = {key.capitalize(): row.params[key] for key in ("utility", "pruning", "reinit")}
-        cells = rows.setdefault(row.stage, variant | dict.fromkeys(FOUR, ""))
-        cells[row.study] = f"{100 * row.auc:.2f} ({100 * row.loss:z.1f})"
-    put(PAGE, "variants", pd.DataFrame(rows.values()))
-    draw("variants", analysis.paper_figure(results, "four_settings_threshold"))
-
-
-def publish_search(results: Results) -> None:
-    """The search's winners and the paper's have the same final seeds, which chose neither."""
-    rows = []
-    for stage in results.studies[SEARCH].stages.values():
-        ours, theirs = (stage_result(results, stage.name, study) for study in (SEARCH, "mnist-small"))
-        points = analysis.sensitivity(results, f"{SEARCH}/{stage.name}")
-        places = points["gap"].rank(ascending=False, method="min")
-        place = places[(points[list(stage.paper)] == pd.Series(stage.paper)).all(axis=1)].item()
-        gain = estimates.student(100 * (ours.aucs - theirs.aucs).dropna())
-        rows.append(
-            {
-                "Method": SIX[stage.name],
-                "Keys": listed(stage.paper),
-                "Ours": listed(ours.values[key] for key in stage.paper),
-                "Paper's": listed(stage.paper.values()),
-                "Its rank here": f"{place:.0f} of {len(points)}",
-                "Our AUC": f"{100 * ours.winner.auc:.2f}",
-                "Ahead by": "" if ours.values == theirs.values else text.estimate(*gain, "+.2f"),
-                "Search runs": f"{points['seeds'].sum()} of {len(points) * stage.seeds.search}",
-            }
-        )
-    put(PAGE, "search", pd.DataFrame(rows))
-    draw("sensitivity", analysis.plot_sensitivity(results, f"{SEARCH}/swr"))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("results", nargs="?")
-    if directory := parser.parse_args().results:
-        pack(analysis.load(directory))
-    results = analysis.load(PUBLISHED)
-    table = scores(results)
-    publish_winners(results, table)
-    publish_variants(results, table)
-    publish_claims(results)
-    publish_search(results)
+    parser.add_argument("--into", choices=COLLECTIONS, default=PUBLISHED)
+    arguments = parser.parse_args()
+    if arguments.results:
+        pack(analysis.load(arguments.results), arguments.into)
+    for page in (reproduction, baselines, vit):
+        page.publish()
 
 
 if __name__ == "__main__":

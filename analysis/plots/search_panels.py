@@ -264,13 +264,13 @@ def ranking(searches: Sequence[Search], labels: Sequence[str], title: str) -> Pa
 def _edge(scores: Sequence[np.ndarray]) -> float:
     """Where an axis should end, so that a few very low scores do not flatten the rest. It is −inf without those.
 
-    They are the ones more than three interquartile ranges below the lower quartile. No method's best is among them.
+    They are the ones that every method's box plot would show as outliers: 1.5 interquartile ranges below its box.
     """
     pooled = np.concatenate(scores)
     if not pooled.size:
         return -np.inf
-    low, high = np.percentile(pooled, [25, 75])
-    fence = min(low - 3 * (high - low), *(own.max() for own in scores if own.size))
+    boxes = (np.percentile(own, [25, 75]) for own in scores if own.size)
+    fence = min(low - 1.5 * (high - low) for low, high in boxes)
     kept = pooled[pooled >= fence]
     margin = np.ptp(kept) / 10
     return float(kept.min() - margin) if margin and pooled.min() < kept.min() - margin else -np.inf

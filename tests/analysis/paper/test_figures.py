@@ -89,3 +89,6 @@ def test_a_few_very_poor_configurations_do_not_stretch_figure_9():
     assert aucs.min() < 0.2 and 0.7 < low < aucs.median() and high > 0.886
     assert len(np.concatenate([one.get_offsets() for one in axes.collections[-3:]])) == (aucs < low).sum() > 0
     assert "beyond the axis" in figure.caption
+    with_norm = next(axes for axes in figure.axes if axes.get_title("left").endswith("layer norm"))
+    assert analysis.sensitivity(results, "mnist-small-ln-search/redo")["auc"].min() < 0.55
+    assert with_norm.get_ylim()[0] > 0.65

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from tune_plasticity import analysis, text
 from tune_plasticity.analysis.results import Results
 
-DOCS = Path(__file__).parents[1] / "docs"
+DOCS = Path(__file__).parents[2] / "docs"
 FILES = DOCS / "results"
 
 
@@ -33,7 +33,7 @@ def draw(name: str, figure: Figure) -> None:
 def scores(results: Results) -> pd.DataFrame:
     """Each winner's AUC and plasticity loss."""
     losses = analysis.plasticity_loss(results)[["study", "stage", "late", "loss", "low", "high"]]
-    return analysis.summary(results).merge(losses, on=["study", "stage"], suffixes=("", "_loss"))
+    return analysis.summary(results).merge(losses, on=["study", "stage"], how="left", suffixes=("", "_loss"))
 
 
 def listed(values: Iterable[object]) -> str:
