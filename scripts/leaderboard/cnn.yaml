@@ -3,16 +3,16 @@ description: A CNN's warm start on 20 classes of CIFAR-100.
 setting: warm-start
 set: {dataset: cifar100, classes: 20, model: cnn, warm_epochs: 100, epochs: 10, batch_size: 100, clip: 0}
 select: {last: 0.5}
-seeds: {search: 1, final: 4}
+seeds: {search: 1, final: 3}
 stages:
   base: {method: base}
   reset: {method: reset}
   l2:
     method: l2
-    grid: {decay: [3e-4, 1e-3, 3e-3]}
+    grid: {decay: [1e-4, 3e-4, 1e-3, 3e-3]}
   l2_init:
     method: l2_init
-    grid: {decay: [1e-3, 3e-3, 1e-2]}
+    grid: {decay: [3e-4, 1e-3, 3e-3, 1e-2]}
   shrink_perturb:
     method: shrink_perturb
     inherit: l2
@@ -28,4 +28,4 @@ stages:
   swr:
     method: swr
     set: {period: 100}
-    grid: {factor: [1e-3, 1e-2, 1e-1]}
+    grid: {factor: [1e-4, 1e-3, 1e-2, 1e-1]}

@@ -11,7 +11,7 @@ stages:
     grid: {lr: [0.003, 0.01, 0.03]}
   l2:
     method: l2
-    grid: {lr: [0.003, 0.01, 0.03], decay: [1e-5, 1e-4, 1e-3]}
+    grid: {lr: [0.001, 0.003, 0.01, 0.03], decay: [1e-6, 1e-5, 1e-4, 1e-3]}
   l2_init:
     method: l2_init
     grid: {lr: [0.003, 0.01, 0.03], decay: [1e-5, 1e-4, 1e-3]}
@@ -26,8 +26,8 @@ stages:
   redo:
     method: redo
     set: {threshold: 0.1}
-    grid: {lr: [0.003, 0.01, 0.03], period: [300, 3000, 30000]}
+    grid: {lr: [0.003, 0.01, 0.03], period: [300, 3000, 30000, 100000]}
   swr:
     method: swr
     set: {factor: 1e-4}
-    grid: {lr: [0.003, 0.01, 0.03], period: [300, 3000, 30000]}
+    grid: {lr: [0.003, 0.01, 0.03], period: [300, 3000, 30000, 100000]}

@@ -15,13 +15,13 @@ set:
   batch_size: 100
   clip: 0
 select: {last: 0.5}
-seeds: {search: 1, final: 4}
+seeds: {search: 1, final: 3}
 stages:
   base: {method: base}
   reset: {method: reset}
   l2:
     method: l2
-    grid: {decay: [1e-4, 3e-4, 1e-3]}
+    grid: {decay: [3e-5, 1e-4, 3e-4, 1e-3]}
   l2_init:
     method: l2_init
     grid: {decay: [3e-4, 1e-3, 3e-3]}
@@ -32,12 +32,12 @@ stages:
   cbp:
     method: cbp
     set: {maturity_threshold: 100}
-    grid: {replacement_rate: [1e-4, 1e-3, 1e-2]}
+    grid: {replacement_rate: [1e-5, 1e-4, 1e-3, 1e-2]}
   redo:
     method: redo
     set: {period: 100}
-    grid: {threshold: [0.3, 0.6, 0.9]}
+    grid: {threshold: [0.1, 0.3, 0.6, 0.9]}
   swr:
     method: swr
     set: {period: 100}
-    grid: {factor: [1e-4, 1e-3, 1e-2]}
+    grid: {factor: [1e-5, 1e-4, 1e-3, 1e-2]}
