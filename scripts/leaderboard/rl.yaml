@@ -8,14 +8,10 @@ stages:
   reset: {method: reset}
   l2:
     method: l2
-    grid: {decay: [1e-4, 1e-3, 1e-2]}
+    grid: {decay: [1e-5, 1e-4, 1e-3, 1e-2]}
   l2_init:
     method: l2_init
-    grid: {decay: [1e-4, 1e-3, 1e-2]}
-  shrink_perturb:
-    method: shrink_perturb
-    inherit: l2
-    grid: {noise_variance: [1e-7, 1e-6, 1e-5]}
+    grid: {decay: [1e-5, 1e-4, 1e-3, 1e-2]}
   cbp:
     method: cbp
     set: {maturity_threshold: 100}

@@ -15,10 +15,6 @@ stages:
   l2_init:
     method: l2_init
     grid: {lr: [0.05, 0.1, 0.2], decay: [1e-4, 3e-4, 1e-3]}
-  shrink_perturb:
-    method: shrink_perturb
-    inherit: l2
-    grid: {noise_variance: [1e-7, 1e-6, 1e-5]}
   cbp:
     method: cbp
     set: {maturity_threshold: 100}

@@ -25,10 +25,6 @@ stages:
   l2_init:
     method: l2_init
     grid: {decay: [3e-4, 1e-3, 3e-3]}
-  shrink_perturb:
-    method: shrink_perturb
-    inherit: l2
-    grid: {noise_variance: [1e-8, 1e-7, 1e-6]}
   cbp:
     method: cbp
     set: {maturity_threshold: 100}
