@@ -9,10 +9,10 @@ stages:
   reset: {method: reset}
   l2:
     method: l2
-    grid: {decay: [1e-4, 3e-4, 1e-3, 3e-3]}
+    grid: {decay: [1e-4, 3e-4, 1e-3]}
   l2_init:
     method: l2_init
-    grid: {decay: [3e-4, 1e-3, 3e-3, 1e-2]}
+    grid: {decay: [3e-4, 1e-3, 3e-3]}
   cbp:
     method: cbp
     set: {maturity_threshold: 100}
@@ -24,4 +24,4 @@ stages:
   swr:
     method: swr
     set: {period: 100}
-    grid: {factor: [1e-4, 1e-3, 1e-2, 1e-1]}
+    grid: {factor: [1e-4, 1e-3, 1e-2]}

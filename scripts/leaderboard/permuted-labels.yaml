@@ -12,7 +12,7 @@ stages:
     grid: {lr: [0.003, 0.005, 0.01]}
   l2:
     method: l2
-    grid: {lr: [3e-4, 1e-3, 3e-3], decay: [3e-5, 1e-4, 3e-4, 1e-3]}
+    grid: {lr: [3e-4, 1e-3, 3e-3], decay: [1e-4, 3e-4, 1e-3]}
   l2_init:
     method: l2_init
     grid: {lr: [1e-3, 3e-3, 1e-2], decay: [1e-3, 3e-3, 1e-2]}

@@ -19,8 +19,8 @@ stages:
   redo:
     method: redo
     set: {period: 250}
-    grid: {threshold: [0.03, 0.1, 0.3]}
+    grid: {threshold: [0.01, 0.03, 0.1]}
   swr:
     method: swr
     set: {period: 250}
-    grid: {factor: [1e-3, 1e-2, 1e-1]}
+    grid: {factor: [1e-4, 1e-3, 1e-2]}

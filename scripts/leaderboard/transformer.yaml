@@ -21,19 +21,19 @@ stages:
   reset: {method: reset}
   l2:
     method: l2
-    grid: {decay: [3e-5, 1e-4, 3e-4, 1e-3]}
+    grid: {decay: [3e-5, 1e-4, 3e-4]}
   l2_init:
     method: l2_init
     grid: {decay: [3e-4, 1e-3, 3e-3]}
   cbp:
     method: cbp
     set: {maturity_threshold: 100}
-    grid: {replacement_rate: [1e-5, 1e-4, 1e-3, 1e-2]}
+    grid: {replacement_rate: [1e-5, 1e-4, 1e-3]}
   redo:
     method: redo
     set: {period: 100}
-    grid: {threshold: [0.1, 0.3, 0.6, 0.9]}
+    grid: {threshold: [0.1, 0.3, 0.6]}
   swr:
     method: swr
     set: {period: 100}
-    grid: {factor: [1e-5, 1e-4, 1e-3, 1e-2]}
+    grid: {factor: [1e-5, 1e-4, 1e-3]}
