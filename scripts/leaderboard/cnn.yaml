@@ -12,7 +12,7 @@ stages:
     grid: {decay: [1e-4, 3e-4, 1e-3]}
   l2_init:
     method: l2_init
-    grid: {decay: [3e-4, 1e-3, 3e-3]}
+    grid: {decay: [1e-4, 3e-4, 1e-3, 3e-3]}
   cbp:
     method: cbp
     set: {maturity_threshold: 100}

@@ -8,13 +8,13 @@ seeds: {search: 1, final: 3}
 stages:
   base:
     method: base
-    grid: {lr: [0.001, 0.003, 0.01]}
+    grid: {lr: [3e-4, 0.001, 0.003, 0.01]}
   reset:
     method: reset
     grid: {lr: [0.1, 0.2, 0.5]}
   l2:
     method: l2
-    grid: {decay: [3e-5, 1e-4, 3e-4]}
+    grid: {decay: [3e-5, 1e-4, 3e-4, 1e-3]}
   l2_init:
     method: l2_init
     grid: {decay: [3e-5, 1e-4, 3e-4]}
@@ -25,7 +25,7 @@ stages:
   redo:
     method: redo
     set: {threshold: 0.1}
-    grid: {period: [1000, 5000, 30000]}
+    grid: {period: [1000, 5000, 30000, 100000]}
   swr:
     method: swr
     set: {factor: 1e-4}

@@ -32,7 +32,7 @@ stages:
   redo:
     method: redo
     set: {period: 100}
-    grid: {threshold: [0.1, 0.3, 0.6]}
+    grid: {threshold: [0.03, 0.1, 0.3, 0.6]}
   swr:
     method: swr
     set: {period: 100}

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from tune_plasticity.study.plan.planner import Job, Planner, StagePlan
 
@@ -32,6 +33,31 @@ class _Tally:
 def _weighed(stage: StagePlan, tasks: float) -> float:
     work = stage.spec.preview[0].run.problem.work
     return stage.record.tasks * work(tasks) / work(stage.record.tasks)
+
+
+class Timing(NamedTuple):
+    """Of a stage so far."""
+
+    setting: str
+    run_length: int
+    tasks: float
+    seconds: float
+
+
+def task_costs(stages: list[Timing]) -> list[float]:
+    """A stage that has not begun is taken to be like its setting's others.
+
+    Another setting's task says little about its own, so without those, its run costs what the others' runs do.
+    """
+    timed = [stage for stage in stages if stage.tasks]
+    run = sum(t.seconds for t in timed) / sum(t.tasks / t.run_length for t in timed) if timed else 1.0
+    costs = []
+    for stage in stages:
+        like = [stage] if stage.tasks else [t for t in timed if t.setting == stage.setting]
+        costs.append(
+            sum(t.seconds for t in like) / sum(t.tasks for t in like) if like else run / stage.run_length
+        )
+    return costs
 
 
 class Meter:
@@ -88,9 +114,12 @@ class Meter:
             return None
         self._start = self._start or (now, done)
         since, before = self._start
-        timed = sum(t.timed_tasks for t in tallies)
-        usual = sum(t.seconds for t in tallies) / timed if timed else 1.0
-        costs = [t.seconds / t.timed_tasks if t.timed_tasks else usual for t in tallies]
+        costs = task_costs(
+            [
+                Timing(stage.spec.preview[0].run.setting, stage.record.tasks, t.timed_tasks, t.seconds)
+                for stage, t in zip(self._stored, tallies, strict=True)
+            ]
+        )
         spent = sum(cost * (t.tasks_done - b) for cost, t, b in zip(costs, tallies, before, strict=True))
         ahead = sum(cost * t.tasks_left for cost, t in zip(costs, tallies, strict=True))
         return ahead * (now - since) / spent if spent > 0 else None
