@@ -3,7 +3,7 @@ description: A CNN's warm start on 20 classes of CIFAR-100.
 setting: warm-start
 set: {dataset: cifar100, classes: 20, model: cnn, warm_epochs: 100, epochs: 10, batch_size: 100, clip: 0}
 select: {last: 0.5}
-seeds: {search: 1, final: 3}
+seeds: {search: 1, final: 5}
 stages:
   base: {method: base}
   reset: {method: reset}
@@ -13,6 +13,10 @@ stages:
   l2_init:
     method: l2_init
     grid: {decay: [1e-4, 3e-4, 1e-3, 3e-3]}
+  shrink_perturb:
+    method: shrink_perturb
+    inherit: l2
+    grid: {noise_variance: [1e-7, 1e-6, 1e-5]}
   cbp:
     method: cbp
     set: {maturity_threshold: 100}

@@ -16,6 +16,10 @@ stages:
   l2_init:
     method: l2_init
     grid: {lr: [1e-3, 3e-3, 1e-2], decay: [1e-3, 3e-3, 1e-2]}
+  shrink_perturb:
+    method: shrink_perturb
+    inherit: l2
+    grid: {noise_variance: [1e-7, 1e-6, 1e-5]}
   cbp:
     method: cbp
     set: {maturity_threshold: 100}

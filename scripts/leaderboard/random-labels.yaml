@@ -1,5 +1,5 @@
-# Full runs are dear here, so L2, L2 Init, CBP, ReDo and SWR share a step size. Over four tasks on the search seed, 0.03
-# beat 0.01 and 0.1 for each of them.
+# Full runs are dear here, so all but the base system and the reset share a step size. Over four tasks on the search
+# seed, 0.03 beat 0.01 and 0.1 for each of L2, L2 Init, CBP, ReDo and SWR.
 name: board-random-labels
 description: Random labels at full length, with SGD.
 setting: random-labels
@@ -18,6 +18,10 @@ stages:
   l2_init:
     method: l2_init
     grid: {decay: [3e-5, 1e-4, 3e-4]}
+  shrink_perturb:
+    method: shrink_perturb
+    inherit: l2
+    grid: {noise_variance: [1e-8, 1e-7, 1e-6]}
   cbp:
     method: cbp
     set: {maturity_threshold: 100}

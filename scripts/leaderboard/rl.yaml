@@ -12,6 +12,10 @@ stages:
   l2_init:
     method: l2_init
     grid: {decay: [1e-5, 1e-4, 1e-3, 1e-2]}
+  shrink_perturb:
+    method: shrink_perturb
+    inherit: l2
+    grid: {noise_variance: [1e-8, 1e-7, 1e-6]}
   cbp:
     method: cbp
     set: {maturity_threshold: 100}
@@ -23,4 +27,4 @@ stages:
   swr:
     method: swr
     set: {period: 250}
-    grid: {factor: [1e-4, 1e-3, 1e-2]}
+    grid: {factor: [1e-5, 1e-4, 1e-3, 1e-2]}

@@ -1,7 +1,7 @@
 name: board-short-permuted
 description: Permuted MNIST with short tasks at full length, with SGD.
 setting: short-permuted
-seeds: {search: 1, final: 3}
+seeds: {search: 1, final: 5}
 stages:
   base:
     method: base
@@ -15,6 +15,10 @@ stages:
   l2_init:
     method: l2_init
     grid: {lr: [0.05, 0.1, 0.2], decay: [1e-4, 3e-4, 1e-3]}
+  shrink_perturb:
+    method: shrink_perturb
+    inherit: l2
+    grid: {noise_variance: [1e-7, 1e-6, 1e-5]}
   cbp:
     method: cbp
     set: {maturity_threshold: 100}
@@ -26,4 +30,4 @@ stages:
   swr:
     method: swr
     set: {factor: 1e-4}
-    grid: {lr: [0.03, 0.05, 0.1], period: [300, 1000, 3000]}
+    grid: {lr: [0.01, 0.03, 0.05, 0.1], period: [300, 1000, 3000]}

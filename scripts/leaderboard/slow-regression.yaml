@@ -15,6 +15,10 @@ stages:
   l2_init:
     method: l2_init
     grid: {lr: [0.003, 0.01, 0.03], decay: [1e-5, 1e-4, 1e-3]}
+  shrink_perturb:
+    method: shrink_perturb
+    inherit: l2
+    grid: {noise_variance: [1e-6, 1e-5, 1e-4]}
   cbp:
     method: cbp
     set: {maturity_threshold: 100}

@@ -15,7 +15,7 @@ set:
   batch_size: 100
   clip: 0
 select: {last: 0.5}
-seeds: {search: 1, final: 3}
+seeds: {search: 1, final: 5}
 stages:
   base: {method: base}
   reset: {method: reset}
@@ -25,6 +25,10 @@ stages:
   l2_init:
     method: l2_init
     grid: {decay: [3e-4, 1e-3, 3e-3]}
+  shrink_perturb:
+    method: shrink_perturb
+    inherit: l2
+    grid: {noise_variance: [1e-8, 1e-7, 1e-6]}
   cbp:
     method: cbp
     set: {maturity_threshold: 100}
