@@ -52,15 +52,14 @@ class Display:
         print(message, file=sys.stderr, flush=True)  # while its bar is up, Rich prints this above it
 
     def show(self, progress: Progress) -> None:
-        line = f"[{'#' * int(20 * progress.share):.<20}] {progress.share:4.0%} {_describe(progress)}"
+        share = min(progress.share, 0.99) if progress.running else progress.share  # or it rounds to 100%
+        line = f"[{'#' * int(20 * share):.<20}] {share:4.0%} {_describe(progress)}"
         if self._in_notebook:
             print(f"\r{line:<{len(self._open_line)}}", end="", file=sys.stderr, flush=True)
             self._open_line = line
         elif self._bar.live.is_started or sys.stderr.isatty():
             self._bar.start()
-            self._bar.update(
-                self._task, completed=progress.share, description=_describe(progress), refresh=True
-            )
+            self._bar.update(self._task, completed=share, description=_describe(progress), refresh=True)
         elif time.monotonic() - self._last_line >= _LINE_SECONDS:
             self._last_line = time.monotonic()
             self.say(line)
