@@ -18,7 +18,7 @@ stages:
   shrink_perturb:
     method: shrink_perturb
     inherit: l2
-    grid: {noise_variance: [1e-6, 1e-5, 1e-4]}
+    grid: {noise_variance: [1e-8, 1e-7, 1e-6, 1e-5, 1e-4]}
   cbp:
     method: cbp
     set: {maturity_threshold: 100}

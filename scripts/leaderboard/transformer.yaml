@@ -28,7 +28,7 @@ stages:
   shrink_perturb:
     method: shrink_perturb
     inherit: l2
-    grid: {noise_variance: [1e-8, 1e-7, 1e-6]}
+    grid: {noise_variance: [1e-9, 1e-8, 1e-7, 1e-6]}
   cbp:
     method: cbp
     set: {maturity_threshold: 100}
