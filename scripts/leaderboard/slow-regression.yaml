@@ -1,7 +1,7 @@
 name: board-slow-regression
 description: Slowly-changing regression at full length, with SGD.
 setting: slow-regression
-seeds: {search: 5, final: 20}
+seeds: {search: 5, final: 100}  # the published protocol's number; 20 cannot show the base system's loss
 stages:
   base:
     method: base
