@@ -17,8 +17,9 @@ set:
 select: {last: 0.5}
 seeds: {search: 1, final: 5}
 stages:
-  base: {method: base}
-  reset: {method: reset}
+  # As in warm-start-small, these two have 8 seeds: 5 cannot tell them apart.
+  base: {method: base, seeds: {final: 8}}
+  reset: {method: reset, seeds: {final: 8}}
   l2:
     method: l2
     grid: {decay: [3e-5, 1e-4, 3e-4]}

@@ -14,6 +14,7 @@ from tune_plasticity.data.sources import load_dataset
 from tune_plasticity.fused.plan import Target, host
 from tune_plasticity.problems.permuted import fused_learner
 from tune_plasticity.store import published
+from tune_plasticity.store.directory import COLLECTIONS
 from tune_plasticity.training.loop import Training
 
 WINNERS = [name for name, r in published.published_store().read_studies().items() if r.request.paper_winners]
@@ -26,22 +27,33 @@ def results():
     return analysis.load("published")
 
 
-def test_they_are_whole_and_small(results):
-    assert sum(len(archive.read_bytes()) for archive in published.FOLDER.iterdir()) <= 5_000_000
-    counts = results.counts()
+@pytest.fixture(scope="module", params=COLLECTIONS)
+def collection(request):
+    return analysis.load(request.param)
+
+
+def test_they_leave_the_wheel_under_15_mb():
+    assert sum(path.stat().st_size for path in published.FOLDER.rglob("*.tar.xz")) <= 13_500_000
+
+
+def test_they_are_whole(collection):
+    counts = collection.counts()
     assert counts["done"] + counts["diverged"] == sum(counts.values()) > 0
+    assert all(record.request.data.data_dir is None for record in collection.studies.values())
+
+
+def test_the_papers_winners_have_their_full_length(results):
     assert {stage.tasks for stage in results.stages if stage.study in WINNERS} == {1000}
-    assert all(record.request.data.data_dir is None for record in results.studies.values())
 
 
 def test_one_data_set_is_enough_to_add_seeds_to_them(results):
     assert len({record.request.data.fingerprint for record in results.studies.values()}) == 1
 
 
-def test_they_have_the_ids_that_they_would_get_today(results):
+def test_they_have_the_ids_that_they_would_get_today(collection):
     """If this fails, a change has altered what these configurations compute, and the runs must be made again."""
-    for stage in results.stages:
-        record = results.studies[stage.study]
+    for stage in collection.stages:
+        record = collection.studies[stage.study]
         runs = [make_run(record.setting, stage.method, config.values, 0) for config in stage.configs]
         if record.request.paper_winners:
             runs = [paper_run(stage.study, stage.name)]
