@@ -4,8 +4,9 @@ setting: cartpole
 set: {width: 64, iterations: 20, tasks: 5}
 seeds: {search: 2, final: 5}
 stages:
-  base: {method: base}
-  reset: {method: reset}
+  # As in quick-rl, these two have 10 seeds: 5 cannot tell them apart in the last level.
+  base: {method: base, seeds: {final: 10}}
+  reset: {method: reset, seeds: {final: 10}}
   l2:
     method: l2
     grid: {decay: [1e-5, 1e-4, 1e-3, 1e-2]}

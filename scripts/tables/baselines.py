@@ -59,7 +59,7 @@ def publish_columns(results: Results, winners: pd.DataFrame) -> None:
                 "Core-minutes": f"{seconds.sum() / 60:.0f}",
                 "Winners on an edge": f"{own['edges'].count()} of {len(searched)}",
                 "The base system's loss": "{} ({} to {})".format(
-                    *written(results, study, base.loss, base.low, base.high)
+                    *written(results, study, base.loss, base.low_loss, base.high_loss)
                 ),
             }
         )
