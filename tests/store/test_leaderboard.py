@@ -22,7 +22,10 @@ def board():
 
 def test_each_study_file_is_the_one_that_ran_with_every_method(board):
     files = [find_study(str(path)).study for path in (ROOT / "scripts/leaderboard").glob("*.yaml")]
-    assert {study.name: study for study in files} == {n: r.request.study for n, r in board.studies.items()}
+    assert {study.name for study in files} == set(board.studies)
+    for study in files:
+        ran = board.studies[study.name].request.study
+        assert study.model_dump(exclude={"select"}) == ran.model_dump(exclude={"select"})  # it is filled in
     assert all(set(study.stages) == METHODS for study in files)
 
 
