@@ -35,3 +35,7 @@ def _plain_bars(app, kind, name, target, options, lines):
 def setup(app):
     app.connect("autodoc-process-docstring", _plain_bars)
     app.connect("source-read", _for_the_site)
+
+
+html_static_path = ["manual.css"]
+html_css_files = ["manual.css"]

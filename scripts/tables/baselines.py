@@ -54,7 +54,8 @@ def publish_columns(results: Results, winners: pd.DataFrame) -> None:
             {
                 "Column": heading,
                 "Tasks": str(stage.tasks),
-                "Search and final seeds": f"{stage.seeds.search}, {' or '.join(map(str, sorted(set(own['seeds']))))}",
+                "Search seeds": str(stage.seeds.search),
+                "Final seeds": " or ".join(map(str, sorted(set(own["seeds"])))),
                 "Runs": str(len(seconds)),
                 "Core-minutes": f"{seconds.sum() / 60:.0f}",
                 "Winners on an edge": f"{own['edges'].count()} of {len(searched)}",

@@ -12,7 +12,6 @@ from tune_plasticity.store.directory import PUBLISHED
 
 PAGE = "reproduction.md"
 SEARCH = "mnist-small-search"
-FOUR = ["mnist-large", "mnist-large-ln", "mnist-small", "mnist-small-ln"]
 SIX = {
     "base": "Base",
     "l2": "L2",
@@ -38,6 +37,7 @@ def publish_winners(results: Results, table: pd.DataFrame) -> None:
     draw("four-settings", analysis.paper_figure(results, "pmnist_four_settings"))
     draw("optimizers", analysis.paper_figure(results, "optim_comparisons"))
     draw("correlates", analysis.paper_figure(results, "small_network_with_ln_correlates"))
+    draw("variants", analysis.paper_figure(results, "four_settings_threshold"))
 
 
 def publish_claims(results: Results) -> None:
@@ -48,17 +48,6 @@ def publish_claims(results: Results) -> None:
     counts = pd.crosstab(claims["study"].rename("Setting"), kinds, margins=True)
     columns = ["Supported", "Contradicted", "Undecided", "Not run"]
     put(PAGE, "verdicts", counts.reindex(columns=columns, fill_value=0).reset_index())
-
-
-def publish_variants(results: Results, table: pd.DataFrame) -> None:
-    table = table.query("study in @FOUR and stage.str.startswith('swr')")
-    rows: dict[str, dict[str, str]] = {}
-    for _, row in table.iterrows():
-        variant = {key.capitalize(): row.params[key] for key in ("utility", "pruning", "reinit")}
-        cells = rows.setdefault(row.stage, variant | dict.fromkeys(FOUR, ""))
-        cells[row.study] = f"{100 * row.auc:.2f} ({100 * row.loss:z.1f})"
-    put(PAGE, "variants", pd.DataFrame(rows.values()))
-    draw("variants", analysis.paper_figure(results, "four_settings_threshold"))
 
 
 def publish_search(results: Results) -> None:
@@ -87,9 +76,7 @@ def publish_search(results: Results) -> None:
 
 def publish() -> None:
     results = analysis.load(PUBLISHED)
-    table = scores(results)
-    publish_winners(results, table)
-    publish_variants(results, table)
+    publish_winners(results, scores(results))
     publish_claims(results)
     publish_search(results)
     draw("sensitivity", analysis.paper_figure(results, "sensitivity_all_settings"))
