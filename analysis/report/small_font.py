@@ -7,6 +7,7 @@ import functools
 import io
 import uuid
 import zlib
+from typing import Any
 
 import matplotlib
 from fontTools import subset
@@ -19,7 +20,7 @@ _FAMILY = "tune-plasticity"  # only for finding it: a PDF names the font as its 
 _CHARACTERS = frozenset([*map(chr, range(32, 127)), *"\n±×·−–’…"])
 
 
-def settings_for(figure: Figure) -> dict[str, list[str]]:
+def settings_for(figure: Figure) -> dict[Any, list[str]]:
     """Those that set the figure in it, or none if some text needs more. Matplotlib's style must be its default."""
     for label in figure.findobj(Text):
         font = label.get_fontproperties()
