@@ -15,9 +15,9 @@ from .plots.studies import plot_steps as plot_steps
 from .report.cells import Latex as Latex
 from .report.methods_table import methods_table as methods_table
 from .report.notebooks import write_notebooks as write_notebooks
-from .report.page import write_report as write_report
 from .report.typeset import to_latex as to_latex
 from .report.typeset import to_markdown as to_markdown
+from .report.writing import write_report as write_report
 from .results import Results as Results
 from .results import load as load
 from .stage_results import NoResults as NoResults

@@ -63,7 +63,7 @@ class StageResult:
         """Whether each task starts with a new network."""
         return self.stage.configs[self.winner.config].fresh
 
-    @property
+    @functools.cached_property
     def aucs(self) -> pd.Series:
         """By seed, without the `unscored` ones."""
         return pd.Series({run.seed: run.auc for run in self.runs}, dtype=float).dropna()

@@ -100,7 +100,7 @@ def run(
     if summary.trouble:
         warnings.warn(f"{summary.trouble} The same call tries again.", RunsFailed, stacklevel=2)
     if report:
-        from tune_plasticity.analysis.report.page import write_report
+        from tune_plasticity.analysis.report.writing import write_report
 
         place.display.say(f"Report: {write_report(directory)}")
     return LaunchResults(directory, summary)

@@ -15,6 +15,7 @@ from tune_plasticity.analysis.plots.figure import Options, Panel, compose, draw_
 from tune_plasticity.analysis.plots.search_panels import Search, importances
 from tune_plasticity.analysis.results import Results
 from tune_plasticity.analysis.stage_results import NoResults, StageResult, stage_result
+from tune_plasticity.analysis.stats.importance import importance
 from tune_plasticity.analysis.stats.leaderboard import benchmark_scores, leaderboard
 from tune_plasticity.analysis.stats.measures import plasticity_loss
 from tune_plasticity.analysis.stats.searches import searched
@@ -331,8 +332,6 @@ def plot_importance(
     Returns:
         The figure.
     """
-    from tune_plasticity.analysis.stats.importance import importance  # Optuna takes a second to import
-
     result = stage_result(results, stage)
     panel = importances(result, importance(results, stage))
     return present(f"Which keys matter: {result.label}", [panel], 1, ax, "", options)

@@ -1,4 +1,4 @@
-"""The files beside the report's page: each figure in three formats, and each table in two."""
+"""The files beside the report's page: each figure in up to three formats, and each table in two."""
 
 import base64
 import contextlib
@@ -38,6 +38,7 @@ class Image:
     height: float
     png: str  # stands for its bytes in base 64, until the page is written
     caption: str
+    formats: tuple[str, ...]
 
 
 @dataclass(frozen=True)
@@ -49,12 +50,12 @@ class SavedTable:
 class Folder:
     """Gathers the files, to write them together once the page is done."""
 
-    def __init__(self, files: Files) -> None:
-        self.files = files
+    def __init__(self, files: Files, renderer: Renderer) -> None:
+        self.files, self._renderer = files, renderer
         self._contents: dict[str, bytes] = {}
         self._stems: set[str] = set()
         self._labels: set[str] = set()
-        self.renderer, self._mark = Renderer(), uuid.uuid4().hex
+        self._mark = uuid.uuid4().hex
         self._figures: dict[str, dict[str, Any]] = {}
         self._kept: dict[str, Rendered] = {}
 
@@ -75,28 +76,39 @@ class Folder:
             stem = f"{short}-{len(self._stems)}" if stem == short else f"{stem}_"
         return stem
 
-    def image(self, name: str, title: str, draw: Callable[[], Figure], source: str, dpi: int = 150) -> Image:
-        """`source` is the `digest` of what it shows."""
+    def image(
+        self,
+        name: str,
+        title: str,
+        draw: Callable[[], Figure],
+        source: str,
+        dpi: int = 150,
+        vector: bool = True,
+    ) -> Image:
+        """`source` is the `digest` of what it shows. Without `vector` it is only a PNG."""
+        formats = tuple(FORMATS) if vector else ("png",)
         stem, source = self._free_stem(name), f"{source} {name}"
-        if not (facts := self._keep(stem, source)):
+        if not (facts := self._keep(stem, source, formats)):
             figure = draw()
-            self.renderer.add(stem, figure, dpi)
+            self._renderer.add(stem, figure, dpi, vector)
             facts = {"size": figure.get_size_inches().tolist(), "caption": getattr(figure, "caption", "")}
             facts["source"] = "" if getattr(figure, "missing", None) else source  # a font may have come since
         width, height = facts["size"]
         self._figures[self.add(name)] = facts
-        return Image(stem, title, width, height, f"{self._mark}{len(self._figures) - 1}", facts["caption"])
+        return Image(
+            stem, title, width, height, f"{self._mark}{len(self._figures) - 1}", facts["caption"], formats
+        )
 
     @functools.cached_property
     def _earlier(self) -> Any:
         with contextlib.suppress(ValueError):
             return json.loads(self.files.read(_FIGURES) or b"{}")
 
-    def _keep(self, stem: str, source: str) -> dict[str, Any] | None:
+    def _keep(self, stem: str, source: str, formats: tuple[str, ...]) -> dict[str, Any] | None:
         """What is known of the last report's figure, if its files are as they would be drawn now."""
         with contextlib.suppress(KeyError, TypeError):
             if (facts := self._earlier[stem])["source"] == source:
-                rendered = {form: self.files.read(f"{stem}.{form}") or b"" for form in FORMATS}
+                rendered = {form: self.files.read(f"{stem}.{form}") or b"" for form in formats}
                 if facts["files"] == _checksum(rendered):
                     self._kept[stem] = rendered
                     return {key: facts[key] for key in ("size", "caption", "source")}
@@ -126,7 +138,7 @@ class Folder:
     def write(self, page: str) -> str:
         """Replace the last report's files. Returns where the page is."""
         files, contents, pictures = self.files, dict(self._contents), []
-        rendered = self._kept | self.renderer.finish()
+        rendered = self._kept | self._renderer.finish()
         for stem, facts in self._figures.items():
             contents |= {f"{stem}.{form}": content for form, content in rendered[stem].items()}
             facts["files"] = _checksum(rendered[stem])
@@ -143,7 +155,7 @@ class Folder:
 
 
 def _checksum(rendered: Rendered) -> str:
-    return hashlib.sha256(b"".join(rendered[form] for form in FORMATS)).hexdigest()
+    return hashlib.sha256(b"".join(rendered[form] for form in sorted(rendered))).hexdigest()
 
 
 def digest(results: Results, *studies: str) -> str:

@@ -1,6 +1,5 @@
 """The report: one page that needs nothing else, with its figures and tables as files beside it."""
 
-import contextlib
 import datetime
 import functools
 import os
@@ -17,13 +16,13 @@ from tune_plasticity.analysis.paper import figures
 from tune_plasticity.analysis.paper.claims import judge_claims
 from tune_plasticity.analysis.paper.matching import departures
 from tune_plasticity.analysis.plots.studies import plot_leaderboard
-from tune_plasticity.analysis.plots.style import FORMATS
 from tune_plasticity.analysis.report import paper_tables, tables
 from tune_plasticity.analysis.report.cells import marks
 from tune_plasticity.analysis.report.folder import Folder, Image, SavedTable, destination, digest
+from tune_plasticity.analysis.report.rendering import Renderer
 from tune_plasticity.analysis.report.sections import Section
 from tune_plasticity.analysis.report.verdicts import across_benchmarks
-from tune_plasticity.analysis.results import Results, load
+from tune_plasticity.analysis.results import Results
 from tune_plasticity.analysis.stats.cautions import HEADINGS
 from tune_plasticity.analysis.stats.leaderboard import benchmark_scores
 from tune_plasticity.store.recompute import outdated_notice
@@ -46,25 +45,13 @@ class AfterThePaper:
     commands: list[str]  # that would supply what it lacks
 
 
-def write_report(
-    directory: str | os.PathLike[str], *, out: str | os.PathLike[str] | None = None, published: bool = False
-) -> str:
-    """Write `index.html` and its files.
-
-    Args:
-        directory: As for `load`.
-        out: The folder. By default, the directory's `report/`.
-        published: As for `load`.
-
-    Returns:
-        Where the page is.
-    """
-    results = load(directory, published=published)
-    folder = Folder(destination(results, out, "report"))
+def write_page(results: Results, out: str | os.PathLike[str] | None, renderer: Renderer) -> str:
+    """And its files. Returns where it is."""
+    folder = Folder(destination(results, out, "report"), renderer)
     if out is not None:
         folder.check_free()
     # A page to pass around looks the same whoever wrote it.
-    with matplotlib.style.context("default"), told_once(), contextlib.closing(folder.renderer):
+    with matplotlib.style.context("default"), told_once():
         return folder.write(_page(results, folder))
 
 
@@ -99,7 +86,7 @@ def _template() -> jinja2.Template:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.globals.update(marks=marks, formats=FORMATS, count=text.count, version=__version__)
+    environment.globals.update(marks=marks, count=text.count, version=__version__)
     environment.filters["heading"] = HEADINGS.__getitem__
     return environment.get_template("report.html")
 

@@ -5,6 +5,7 @@ The helpers are plain processes: those of `multiprocessing` would run the user's
 
 import contextlib
 import gc
+import io
 import os
 import pickle
 import queue
@@ -16,8 +17,9 @@ from concurrent.futures import Future, ThreadPoolExecutor
 import cloudpickle
 import matplotlib.style
 from matplotlib.figure import Figure
+from PIL import Image
 
-from tune_plasticity.analysis.plots.style import FORMATS, render
+from tune_plasticity.analysis.plots.style import render, settings
 from tune_plasticity.analysis.report import small_font
 
 Rendered = dict[str, bytes]  # by format
@@ -26,12 +28,34 @@ _QUEUED = 4  # figures for each helper, so that it has work while this process r
 _MOST_HELPERS = 3  # more would wait for the figures to be laid out
 
 
-def _in_each_format(figure: Figure, dpi: int) -> Rendered:
-    rendered = {}
-    for form in FORMATS:  # the PNG is first, and gives the ticks their text
-        with matplotlib.rc_context(small_font.settings_for(figure) if form == "pdf" else {}):
-            rendered[form] = render(figure, form, dpi)
+def _in_each_format(figure: Figure, dpi: int, vector: bool = True) -> Rendered:
+    figure.set_dpi(dpi)
+    rendered = {"png": _png(figure)}  # which gives the ticks their text, and the axes' labels their places
+    if vector:
+        _pin_labels(figure)
+        with matplotlib.rc_context(small_font.settings_for(figure)):
+            rendered["pdf"] = render(figure, "pdf", dpi)
+        rendered["svg"] = render(figure, "svg", dpi)
     return rendered
+
+
+def _png(figure: Figure) -> bytes:
+    """In 256 colours, which take a third of the room. The page holds each one again."""
+    figure.savefig(pixels := io.BytesIO(), format="rgba", dpi=figure.dpi)
+    whole = Image.frombuffer("RGBA", figure.canvas.get_width_height(), pixels.getbuffer()).convert("RGB")
+    few = whole.quantize(method=Image.Quantize.FASTOCTREE)
+    # Each colour is a mean of its neighbours, which would leave white a little grey.
+    few.putpalette([255 if level > 252 else level for level in few.getpalette() or ()])
+    few.save(file := io.BytesIO(), "png", compress_level=3, dpi=(figure.dpi, figure.dpi))
+    return file.getvalue()
+
+
+def _pin_labels(figure: Figure) -> None:
+    """Or each format would work out and measure all ticks once more, to place them."""
+    for axes in figure.axes:
+        for axis in (axes.xaxis, axes.yaxis):
+            in_axes = axis.label.get_transform() - axes.transAxes
+            axis.set_label_coords(*in_axes.transform(axis.label.get_position()))
 
 
 class Renderer:
@@ -44,29 +68,33 @@ class Renderer:
         self._idle: queue.SimpleQueue[subprocess.Popen[bytes]] = queue.SimpleQueue()
         self._done: dict[str, Rendered] = {}
         self._out: dict[str, tuple[Future[Rendered], bytes]] = {}
+        self._start_helper()
 
-    def add(self, name: str, figure: Figure, dpi: int) -> None:
+    def add(self, name: str, figure: Figure, dpi: int, vector: bool = True) -> None:
+        """As PNG, and with `vector` as PDF and SVG too."""
+        self._start_helper()
         with contextlib.suppress(OSError, TypeError, pickle.PicklingError):
-            if len(self._helpers) < self._room:
-                self._start_helper()
             if sum(not future.done() for future, _ in self._out.values()) < _QUEUED * len(self._helpers):
-                job = cloudpickle.dumps((figure, dpi))
+                job = cloudpickle.dumps((figure, dpi, vector))
                 self._out[name] = self._threads.submit(self._ask, job), job
                 return
-        self._done[name] = _in_each_format(figure, dpi)
+        self._done[name] = _in_each_format(figure, dpi, vector)
 
     def _start_helper(self) -> None:
-        """It ends with its input, and a session of its own spares it Ctrl-C."""
-        helper = subprocess.Popen(
-            [sys.executable, "-P", "-m", __name__],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.DEVNULL,
-            env=os.environ | {"PYTHONPATH": os.pathsep.join(map(str, filter(None, sys.path)))},
-            start_new_session=True,
-        )
-        self._helpers.append(helper)
-        self._idle.put(helper)
+        """If there is room for one. It ends with its input, and a session of its own spares it Ctrl-C."""
+        if len(self._helpers) >= self._room:
+            return
+        with contextlib.suppress(OSError):
+            helper = subprocess.Popen(
+                [sys.executable, "-P", "-m", __name__],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                stderr=subprocess.DEVNULL,
+                env=os.environ | {"PYTHONPATH": os.pathsep.join(map(str, filter(None, sys.path)))},
+                start_new_session=True,
+            )
+            self._helpers.append(helper)
+            self._idle.put(helper)
 
     def _ask(self, job: bytes) -> Rendered:
         helper = self._idle.get()
@@ -101,6 +129,8 @@ def _serve() -> None:
     """A figure that warns comes back empty, so that the user's process meets the warning."""
     gc.set_threshold(50_000)
     matplotlib.style.use("default")
+    with matplotlib.rc_context(settings()):  # what the first figure would have to import and look up
+        _in_each_format(Figure().add_subplot().figure.figure, 10)
     while True:
         job = pickle.load(sys.stdin.buffer)
         with warnings.catch_warnings(record=True) as warned:

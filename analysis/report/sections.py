@@ -158,7 +158,7 @@ class Section:
                     f"{self.name}--search--{result.stage.name}",
                     f"Each configuration of {result.label}",
                 )
-                images += [self._image(stem, title, curves)] if result.stage.tasks > 1 else []
+                images += [self._image(stem, title, curves, vector=False)] if result.stage.tasks > 1 else []
             yield SearchDetail(result.label, images, points)
 
     def score_tables(self) -> list[SavedTable]:

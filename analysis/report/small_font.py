@@ -7,6 +7,7 @@ import functools
 import io
 import uuid
 import zlib
+from pathlib import Path
 from typing import Any
 
 import matplotlib
@@ -37,7 +38,7 @@ def settings_for(figure: Figure) -> dict[Any, list[str]]:
 @functools.cache
 def _is_registered() -> bool:
     """The file is kept in the user's cache. Without one, the whole font serves."""
-    key = zlib.crc32(repr((matplotlib.__version__, sorted(_CHARACTERS))).encode())
+    key = zlib.crc32(matplotlib.__version__.encode() + Path(__file__).read_bytes())
     path = user_cache_path("tune-plasticity") / "fonts" / f"{key:08x}.ttf"
     try:
         if not path.exists():
@@ -53,8 +54,12 @@ def _is_registered() -> bool:
 
 
 def _cut_down() -> bytes:
-    options = subset.Options(glyph_names=True, notdef_outline=True, name_IDs=["*"])
-    options.drop_tables += ["FFTM", "MATH"]
+    options = subset.Options(glyph_names=True, notdef_outline=True, name_IDs=["*"], legacy_kern=True)
+    options.drop_tables += [
+        "FFTM",
+        "MATH",
+        "GPOS",
+    ]  # the last has the same kerning, in a form that is slow to read
     subsetter = subset.Subsetter(options)
     subsetter.populate(text="".join(_CHARACTERS))
     with subset.load_font(font_manager.findfont("DejaVu Sans"), options) as font:

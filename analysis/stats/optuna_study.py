@@ -6,7 +6,7 @@ from typing import Any
 from tune_plasticity import text
 from tune_plasticity.analysis.results import Results
 from tune_plasticity.analysis.stage_results import NoResults
-from tune_plasticity.analysis.stats.importance import optuna, quietly
+from tune_plasticity.analysis.stats.fanova import optuna, quietly
 from tune_plasticity.analysis.stats.searches import config_table
 from tune_plasticity.errors import UserError
 from tune_plasticity.store.records import StageRecord

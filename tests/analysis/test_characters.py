@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from unittest import mock
 
 import pandas as pd
 import pytest
@@ -45,7 +46,7 @@ def test_a_plot_warns_once_of_what_no_font_has_and_hides_no_later_warning(build)
 
 
 def test_a_reports_tables_get_one_warning_and_labels_of_their_own(tmp_path, caplog):
-    folder = Folder(Files(tmp_path))
+    folder = Folder(Files(tmp_path), mock.Mock(finish=dict))
     with pytest.warns(UserWarning, match="another") as said, told_once():
         for name in ("да", "не", "a b", "a-b"):
             folder.table(name, Table("ranking", "Ranking", name, pd.DataFrame({"a": ["x"]})))

@@ -80,7 +80,7 @@ def _conclude(directory: str, results: "LaunchResults", report: bool, json: bool
         print_failures(results)
     page = None
     if report:
-        from tune_plasticity.analysis.report.page import write_report
+        from tune_plasticity.analysis.report.writing import write_report
         from tune_plasticity.study.execute.crashes import keeping_crash
 
         with chatter_to_stderr(), keeping_crash(results.store):

@@ -25,7 +25,7 @@ def report(
     json: o.Json = False,
 ) -> None:
     """Write DIR/report/index.html, and the figures and tables beside it."""
-    from tune_plasticity.analysis.report.page import write_report
+    from tune_plasticity.analysis.report.writing import write_report
 
     with chatter_to_stderr():
         page = write_report(directory, out=out, published=published)

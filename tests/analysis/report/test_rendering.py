@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from stores import fill
 
 from tune_plasticity import analysis
+from tune_plasticity.analysis.plots import style
 from tune_plasticity.analysis.report import rendering, small_font
 
 
@@ -27,9 +28,9 @@ def study(name, final=2):
 def test_only_what_has_changed_is_drawn_again(tmp_path, monkeypatch):
     drawn = []
 
-    def add(self, name, figure, dpi):
+    def add(self, name, figure, dpi, vector):
         drawn.append(name)
-        self._done[name] = dict.fromkeys(rendering.FORMATS, f"{name} {figure.caption}".encode())
+        self._done[name] = dict.fromkeys(style.FORMATS, f"{name} {figure.caption}".encode())
 
     def report():
         drawn.clear()
