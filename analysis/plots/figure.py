@@ -16,12 +16,11 @@ from typing import Any, NamedTuple, TypedDict, Unpack
 import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
 from tune_plasticity.analysis.characters import MissingCharacters
-from tune_plasticity.analysis.plots import fonts, legends, style
+from tune_plasticity.analysis.plots import fonts, legends, style, text_sizes
 from tune_plasticity.analysis.plots.style import Plot, literal
 from tune_plasticity.errors import UserError
 
@@ -103,7 +102,7 @@ def compose(heading: str, panels: Sequence[Panel], columns: int = 2, **options: 
         with style.using(settings):
             figure = Plot(dpi=style.DPI)
             figure.set_layout_engine("none")
-            FigureCanvasAgg(figure)
+            text_sizes.Canvas(figure)
             figure.added_settings = settings
             figure.caption = " ".join(_notes(panels))
             _lay_out(figure, heading, panels, columns, options)

@@ -95,7 +95,13 @@ def name_ends(axes: Axes) -> None:
             va="center",
             size=size,
             annotation_clip=False,
-            arrowprops={"arrowstyle": "-", "color": line.get_color(), "linestyle": ":", "relpos": (0, 0.5)},
+            arrowprops={
+                "arrowstyle": "-",
+                "color": line.get_color(),
+                "linestyle": ":",
+                "relpos": (0, 0.5),
+                "patchA": None,
+            },
         )
 
 

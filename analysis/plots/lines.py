@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import seaborn
 from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
@@ -32,30 +31,18 @@ def binned(values: np.ndarray, width: int) -> np.ndarray:
 
 
 def draw_bands(axes: Axes, bands: Sequence[Band], **more: Any) -> list[Line2D]:
-    """Returns a line for each band, which is empty if the band has no value.
+    """Returns a line for each band, through the values that it has.
 
-    Means and errors come ready, since seaborn would work them out point by point, in ten times the time.
+    Seaborn would work out the means and errors point by point, in ten times the time.
     """
-    filled = [index for index, band in enumerate(bands) if np.isfinite(band.mean).any()]
-    colours = [style.visible(band.style.colour) for band in bands]
-    before = len(axes.lines)
-    if filled:
-        seaborn.lineplot(
-            x=np.concatenate([bands[index].x for index in filled]),
-            y=np.concatenate([bands[index].mean for index in filled]),
-            hue=np.repeat(filled, [len(bands[index].x) for index in filled]),
-            palette={index: colours[index] for index in filled},
-            estimator=None,
-            sort=False,
-            legend=False,
-            markeredgewidth=0,
-            ax=axes,
-            **more,
+    lines = []
+    for band in bands:
+        colour, known = style.visible(band.style.colour), np.isfinite(band.x) & np.isfinite(band.mean)
+        dashes = (0, band.style.dashes) if band.style.dashes else "-"
+        (line,) = axes.plot(
+            band.x[known], band.mean[known], color=colour, linestyle=dashes, markeredgewidth=0, **more
         )
-    drawn = dict(zip(filled, axes.lines[before:], strict=True))
-    lines = [drawn.get(index) or axes.plot([], [], color=colour)[0] for index, colour in enumerate(colours)]
-    for band, line, colour in zip(bands, lines, colours, strict=True):
-        line.set_linestyle((0, band.style.dashes) if band.style.dashes else "-")
+        lines.append(line)
         if band.label:
             line.set(label=style.literal(band.label, 1000), gid=NAMED)
         low, high = band.mean - band.error, band.mean + band.error

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-import seaborn
 from matplotlib import ticker
 from matplotlib.axes import Axes
 
@@ -105,6 +104,8 @@ def _choose_scale(axes: Axes, bands: Sequence[Band]) -> None:
 
 def _intervals(axes: Axes, table: pd.DataFrame, names: Sequence[str], colours: Sequence[str]) -> None:
     """A row for each name. `table` has three columns: the estimate, and the ends of its interval."""
+    import seaborn
+
     value, low, high = table.to_numpy(dtype=float).T
     places, shades = np.arange(len(names)), [style.visible(colour) for colour in colours]
     axes.hlines(places, low, high, colors=shades, linewidth=2)

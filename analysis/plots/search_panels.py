@@ -1,14 +1,15 @@
 """Panels that show a search: AUC against a hyper-parameter, heat maps, rankings, and Optuna's trials."""
 
-from collections.abc import Sequence
+import contextlib
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import seaborn
 from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.colors import to_hex
+from matplotlib.figure import Figure
 
 from tune_plasticity import text
 from tune_plasticity.analysis.plots import key_axis, style
@@ -95,18 +96,21 @@ class Search:
         dense = cells.shape[0] > (8 if self.uneven else 14) or cells.shape[1] > 7
 
         def draw(axes: Axes) -> None:
-            seaborn.heatmap(
-                cells,
-                **self._colour_range(),
-                annot=False if dense else words,
-                fmt="",
-                annot_kws={"size": "x-small"},
-                cbar_kws={"extend": "min" if self.sign > 0 else "max"},
-                cbar_ax=axes.inset_axes((1.04, 0, 0.05, 1)),
-                xticklabels=False,
-                yticklabels=False,
-                ax=axes,
-            )
+            import seaborn
+
+            with _hidden(axes.figure.figure):  # or seaborn draws all of it, to see whether labels overlap
+                seaborn.heatmap(
+                    cells,
+                    **self._colour_range(),
+                    annot=False if dense else words,
+                    fmt="",
+                    annot_kws={"size": "x-small"},
+                    cbar_kws={"extend": "min" if self.sign > 0 else "max"},
+                    cbar_ax=axes.inset_axes((1.04, 0, 0.05, 1)),
+                    xticklabels=False,
+                    yticklabels=False,
+                    ax=axes,
+                )
             axes.invert_yaxis()
             x, y = columns[self.best], rows[self.best]
             outline = ([x, x + 1, x + 1, x, x], [y, y, y + 1, y + 1, y])
@@ -164,6 +168,8 @@ class Search:
         return Panel(draw, note=search_note([self]))
 
     def _trials(self, axes: Axes, x: pd.Series) -> None:
+        import seaborn
+
         auc, error = self.table["auc"], self.table["stderr"]
         axes.vlines(x, auc - error, auc + error, color=self._colour(), alpha=0.5)
         seaborn.scatterplot(
@@ -280,6 +286,8 @@ def importances(result: StageResult, table: pd.DataFrame) -> Panel:
     """`table` is the stage's `importance`."""
 
     def draw(axes: Axes) -> None:
+        import seaborn
+
         colour = style.visible(style.line_styles([result])[0].colour)
         keys = [style.literal(key) for key in table["key"]]
         seaborn.barplot(
@@ -316,3 +324,13 @@ def search_note(searches: Sequence[Search], counted: bool = True) -> str:
 
 def shades(count: int) -> list[str]:
     return [to_hex(style.SEQUENTIAL(place)) for place in np.linspace(0, 1, count)]
+
+
+@contextlib.contextmanager
+def _hidden(figure: Figure) -> Iterator[None]:
+    was_visible = figure.get_visible()
+    figure.set_visible(False)
+    try:
+        yield
+    finally:
+        figure.set_visible(was_visible)

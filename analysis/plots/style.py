@@ -20,6 +20,7 @@ from matplotlib.figure import Figure
 from matplotlib.mathtext import MathTextParser
 
 from tune_plasticity import text
+from tune_plasticity.analysis.plots import text_sizes
 from tune_plasticity.errors import UserError
 
 if TYPE_CHECKING:
@@ -65,6 +66,7 @@ _LOOK: dict[Any, Any] = {
     "ytick.major.size": 3,
     "lines.markersize": 4,
     "legend.frameon": False,
+    "text.hinting": "none",  # so a PNG sets text as a PDF does, and in half the time
 }
 _WIDE = {"font.size": 9, "xtick.labelsize": 8, "ytick.labelsize": 8, "lines.linewidth": 1.4}
 _NARROW = {
@@ -197,6 +199,10 @@ class Plot(Figure):
     caption = ""
     added_settings: Mapping[str, Any] = {}
     missing: frozenset[str] = frozenset()  # characters that no font has
+
+    def draw(self, renderer: Any) -> None:
+        text_sizes.share(renderer)
+        super().draw(renderer)
 
     def savefig(self, *args: Any, **kwargs: Any) -> None:
         with using(self.added_settings, self.missing):

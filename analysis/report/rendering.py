@@ -11,8 +11,10 @@ import pickle
 import queue
 import subprocess
 import sys
+import threading
 import warnings
 from concurrent.futures import Future, ThreadPoolExecutor
+from typing import NamedTuple
 
 import cloudpickle
 import matplotlib.style
@@ -24,8 +26,14 @@ from tune_plasticity.analysis.report import small_font
 
 Rendered = dict[str, bytes]  # by format
 
-_QUEUED = 4  # figures for each helper, so that it has work while this process renders a large one
+_QUEUED = 16  # figures, so that the helpers have work while this process makes tables
 _MOST_HELPERS = 3  # more would wait for the figures to be laid out
+
+
+class _Job(NamedTuple):
+    figure: Figure
+    dpi: int
+    vector: bool
 
 
 def _in_each_format(figure: Figure, dpi: int, vector: bool = True) -> Rendered:
@@ -58,76 +66,102 @@ def _pin_labels(figure: Figure) -> None:
             axis.set_label_coords(*in_axes.transform(axis.label.get_position()))
 
 
+class _Helper:
+    """It ends with its input, and a session of its own spares it Ctrl-C."""
+
+    def __init__(self) -> None:
+        self.process = subprocess.Popen(
+            [sys.executable, "-P", "-m", __name__],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.DEVNULL,
+            env=os.environ | {"PYTHONPATH": os.pathsep.join(map(str, filter(None, sys.path)))},
+            start_new_session=True,
+            pipesize=1 << 20,
+        )
+        self._sending, self._receiving = threading.Lock(), threading.Lock()
+
+    def ask(self, job: _Job) -> Rendered:
+        """Nothing, if it fails. Two threads may ask at once, so that it finds its next job waiting."""
+        assert self.process.stdin and self.process.stdout
+        try:
+            sent = cloudpickle.dumps(tuple(job))
+        except (TypeError, pickle.PicklingError):
+            return {}
+        try:
+            with contextlib.ExitStack() as turn:
+                with self._sending:
+                    self.process.stdin.write(sent)
+                    self.process.stdin.flush()
+                    turn.enter_context(self._receiving)
+                return dict(pickle.load(self.process.stdout))
+        except (OSError, EOFError, ValueError, pickle.UnpicklingError):
+            self.process.kill()
+            return {}
+
+
 class Renderer:
     """`add` the figures, and `finish`. What no helper is free for, or what one fails at, is rendered here."""
 
     def __init__(self) -> None:
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
         self._room = min(cores - 1, _MOST_HELPERS)
-        self._threads, self._helpers = ThreadPoolExecutor(_MOST_HELPERS), list[subprocess.Popen[bytes]]()
-        self._idle: queue.SimpleQueue[subprocess.Popen[bytes]] = queue.SimpleQueue()
+        self._threads, self._helpers = ThreadPoolExecutor(max(1, 2 * self._room)), list[_Helper]()
+        self._idle: queue.SimpleQueue[_Helper] = queue.SimpleQueue()
         self._done: dict[str, Rendered] = {}
-        self._out: dict[str, tuple[Future[Rendered], bytes]] = {}
+        self._out: dict[str, tuple[Future[Rendered], _Job]] = {}
         self._start_helper()
 
     def add(self, name: str, figure: Figure, dpi: int, vector: bool = True) -> None:
         """As PNG, and with `vector` as PDF and SVG too."""
         self._start_helper()
-        with contextlib.suppress(OSError, TypeError, pickle.PicklingError):
-            if sum(not future.done() for future, _ in self._out.values()) < _QUEUED * len(self._helpers):
-                job = cloudpickle.dumps((figure, dpi, vector))
-                self._out[name] = self._threads.submit(self._ask, job), job
-                return
-        self._done[name] = _in_each_format(figure, dpi, vector)
+        for earlier in [earlier for earlier, (future, _) in self._out.items() if future.done()]:
+            self._collect(earlier)
+        job = _Job(figure, dpi, vector)
+        if self._helpers and len(self._out) < _QUEUED:
+            self._out[name] = self._threads.submit(self._ask, job), job
+        else:
+            self._done[name] = _in_each_format(*job)
 
     def _start_helper(self) -> None:
-        """If there is room for one. It ends with its input, and a session of its own spares it Ctrl-C."""
-        if len(self._helpers) >= self._room:
-            return
-        with contextlib.suppress(OSError):
-            helper = subprocess.Popen(
-                [sys.executable, "-P", "-m", __name__],
-                stdin=subprocess.PIPE,
-                stdout=subprocess.PIPE,
-                stderr=subprocess.DEVNULL,
-                env=os.environ | {"PYTHONPATH": os.pathsep.join(map(str, filter(None, sys.path)))},
-                start_new_session=True,
-            )
-            self._helpers.append(helper)
-            self._idle.put(helper)
+        if len(self._helpers) < self._room:
+            with contextlib.suppress(OSError):
+                self._helpers.append(helper := _Helper())
+                for _ in range(2):
+                    self._idle.put(helper)
 
-    def _ask(self, job: bytes) -> Rendered:
+    def _ask(self, job: _Job) -> Rendered:
         helper = self._idle.get()
-        assert helper.stdin and helper.stdout
         try:
-            helper.stdin.write(job)
-            helper.stdin.flush()
-            return dict(pickle.load(helper.stdout))
-        except (OSError, EOFError, ValueError, pickle.UnpicklingError):
-            helper.kill()
-            return {}
+            return helper.ask(job)
         finally:
             self._idle.put(helper)
 
+    def _collect(self, name: str) -> None:
+        future, job = self._out.pop(name)
+        self._done[name] = (not future.cancel() and future.result()) or _in_each_format(*job)
+
     def finish(self) -> dict[str, Rendered]:
-        for name, (future, job) in reversed(self._out.items()):
-            self._done[name] = (not future.cancel() and future.result()) or _in_each_format(
-                *pickle.loads(job)
-            )
+        """This process begins at the queue's end. It leaves the quick jobs for last, so that all finish together."""
+        for name, (future, _) in sorted(self._out.items(), key=lambda item: item[1][1].vector)[::-1]:
+            if future.cancel():
+                self._collect(name)
+        for name in list(self._out):
+            self._collect(name)
         return self._done
 
     def close(self) -> None:
         for helper in self._helpers:
-            helper.kill()
+            helper.process.kill()
         self._threads.shutdown(cancel_futures=True)
         for helper in self._helpers:
-            with contextlib.suppress(OSError), helper:
+            with contextlib.suppress(OSError), helper.process:
                 pass
 
 
 def _serve() -> None:
     """A figure that warns comes back empty, so that the user's process meets the warning."""
-    gc.set_threshold(50_000)
+    gc.set_threshold(200_000)
     matplotlib.style.use("default")
     with matplotlib.rc_context(settings()):  # what the first figure would have to import and look up
         _in_each_format(Figure().add_subplot().figure.figure, 10)

@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import Any
 
 import matplotlib
-from fontTools import subset
 from matplotlib import font_manager
 from matplotlib.figure import Figure
 from matplotlib.text import Text
@@ -54,6 +53,8 @@ def _is_registered() -> bool:
 
 
 def _cut_down() -> bytes:
+    from fontTools import subset
+
     options = subset.Options(glyph_names=True, notdef_outline=True, name_IDs=["*"], legacy_kern=True)
     options.drop_tables += [
         "FFTM",

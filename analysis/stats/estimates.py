@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
-from scipy import special, stats
+from scipy import special
 
 from tune_plasticity.selection.winners import ROUNDING
 
@@ -105,7 +105,7 @@ def student(first: ArrayLike, second: ArrayLike | None = None, *, level: float =
     if not variances.any():
         return Estimate(centre, centre, centre)
     freedom = variances.sum() ** 2 / (variances**2 / (counts - 1)).sum()
-    half = float(stats.t.ppf((1 + level) / 2, freedom) * np.sqrt(variances.sum()))
+    half = float(special.stdtrit(freedom, (1 + level) / 2) * np.sqrt(variances.sum()))
     return Estimate(centre, centre - half, centre + half)
 
 
@@ -117,7 +117,7 @@ def paired_p(differences: ArrayLike) -> float:
     centre, error = mean_and_stderr(data)
     if error == 0:
         return float(centre == 0)
-    return float(2 * stats.t.sf(abs(centre) / error, len(data) - 1))
+    return float(2 * special.stdtr(len(data) - 1, -abs(centre) / error))
 
 
 def above_noise(scores: np.ndarray) -> bool | None:
@@ -132,7 +132,7 @@ def above_noise(scores: np.ndarray) -> bool | None:
     centred = shared - shared.mean(axis=0)
     effects, freedom = centred.mean(axis=1, keepdims=True), (rows - 1) * (seeds - 1)
     between, within = seeds * (effects**2).sum() / (rows - 1), ((centred - effects) ** 2).sum() / freedom
-    return bool(between > within * stats.f.ppf(LEVEL, rows - 1, freedom))
+    return bool(between > within * special.fdtri(rows - 1, freedom, LEVEL))
 
 
 def holm(p_values: ArrayLike) -> np.ndarray:
@@ -224,7 +224,9 @@ def _lone_peak(curve: np.ndarray, stretch: int) -> float:
 
 def _standardized(accuracies: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """Ranks within each run, and places in the order, scaled so that their products sum to the correlation."""
-    ranks = stats.rankdata(np.array(accuracies, dtype=float), axis=1)
+    from scipy.stats import rankdata  # which takes half a second
+
+    ranks = rankdata(np.array(accuracies, dtype=float), axis=1)
     ranks -= ranks.mean(axis=1, keepdims=True)
     places = np.arange(ranks.shape[1]) - (ranks.shape[1] - 1) / 2
     size = np.sqrt((ranks**2).sum() * (places**2).sum() * len(ranks))

@@ -1,6 +1,8 @@
 """How well each stage's winner does, as DataFrames. Every interval is at 95%."""
 
 import itertools
+import weakref
+from collections.abc import MutableMapping
 from typing import Any
 
 import numpy as np
@@ -20,6 +22,9 @@ from tune_plasticity.analysis.stage_results import (
 from tune_plasticity.analysis.stats import estimates
 
 SIGNIFICANCE = 0.05
+_PAIRS: MutableMapping[StageResult, MutableMapping[StageResult, tuple[Any, ...]]] = (
+    weakref.WeakKeyDictionary()
+)
 
 
 def frame(rows: list[tuple[Any, ...]], columns: str) -> pd.DataFrame:
@@ -150,6 +155,13 @@ def _comparable(first: StageResult, second: StageResult) -> bool:
 
 
 def _pair(first: StageResult, second: StageResult) -> tuple[Any, ...]:
+    known = _PAIRS.setdefault(first, weakref.WeakKeyDictionary())
+    if second not in known:  # a report asks three times
+        known[second] = _paired(first, second)
+    return known[second]
+
+
+def _paired(first: StageResult, second: StageResult) -> tuple[Any, ...]:
     gaps = (first.aucs - second.aucs).dropna()
     gaps = estimates.without_rounding(gaps, first.aucs[gaps.index])
     diverged = len({*first.diverged, *second.diverged} & set(gaps.index))

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
 
 from tune_plasticity.analysis.stats import estimates
 from tune_plasticity.analysis.stats.estimates import Estimate
@@ -30,6 +29,8 @@ class Standing(NamedTuple):
 
 def _places(means: np.ndarray) -> Places:
     """Along the last axis."""
+    from scipy import stats  # which takes half a second
+
     means = np.apply_along_axis(lambda row: levelled(row.tolist()), -1, means)
     finite = np.isfinite(means)
     worst = np.where(finite, means, np.inf).min(axis=-1, keepdims=True)

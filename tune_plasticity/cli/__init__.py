@@ -76,7 +76,7 @@ def _whose_flags(message: str, name: str) -> str:
 
 
 def main() -> None:
-    gc.set_threshold(50_000)  # the usual 700 costs a tenth of an import, or of a figure
+    gc.set_threshold(200_000)  # the usual 700 costs a tenth of an import, or of a figure
     atexit.register(gc.freeze)  # or Python spends a second on collecting what Ray and torch have imported
     try:
         try:

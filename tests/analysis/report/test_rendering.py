@@ -1,16 +1,20 @@
 """A report's figures, when helpers render them and when they are kept from the last report."""
 
 import contextlib
+import io
 import os
 
 import matplotlib
+import numpy as np
 import pytest
 from matplotlib import font_manager
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from PIL import Image
 from stores import fill
 
 from tune_plasticity import analysis
-from tune_plasticity.analysis.plots import style
+from tune_plasticity.analysis.plots import style, text_sizes
 from tune_plasticity.analysis.report import rendering, small_font
 
 
@@ -55,12 +59,56 @@ def test_a_helper_renders_the_same_files_and_is_not_missed_if_it_dies(tmp_path, 
     fill(tmp_path, study("a"))
     figure = analysis.plot_curves(analysis.load(tmp_path), "a")
     with contextlib.closing(rendering.Renderer()) as renderer:
-        renderer.add("one", figure, 50)
         if dies:
-            renderer._helpers[0].kill()
+            renderer._helpers[0].process.kill()
+        renderer.add("one", figure, 50)
         assert bool(renderer._out["one"][0].result()) != dies
         found = renderer.finish()["one"]
-    assert found["png"] == rendering.render(figure, "png", 50) and found["pdf"].startswith(b"%PDF")
+    here = rendering._in_each_format(analysis.plot_curves(analysis.load(tmp_path), "a"), 50)
+    assert found["png"] == here["png"] and found["pdf"].startswith(b"%PDF") and b"<svg" in found["svg"]
+
+
+def test_each_of_many_figures_comes_back_under_its_own_name(monkeypatch):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0, 1}, raising=False)
+    monkeypatch.setattr(rendering, "_QUEUED", 4)
+    with contextlib.closing(rendering.Renderer()) as renderer:
+        for width in range(1, 10):
+            renderer.add(str(width), Figure((width, 1)), 10, vector=width % 2 == 1)
+            if width == 4:
+                assert all(future.result() for future, _ in renderer._out.values())  # from the helper
+        found = renderer.finish()
+    assert len(found) == 9
+    for name, files in found.items():
+        assert Image.open(io.BytesIO(files["png"])).size == (10 * int(name), 10)
+        assert set(files) == ({"png", "pdf", "svg"} if int(name) % 2 else {"png"})
+
+
+def test_the_small_png_is_the_figure_on_white(tmp_path):
+    fill(tmp_path, study("a"))
+    figure = analysis.plot_curves(analysis.load(tmp_path), "a")
+    files = (style.render(figure, "png", 240), rendering._in_each_format(figure, 240)["png"])
+    whole, small = (np.asarray(Image.open(io.BytesIO(file)).convert("RGB"), int) for file in files)
+    assert np.quantile(abs(whole - small), 0.999) < 16 and (small[(whole == 255).all(axis=2)] == 255).all()
+    assert len(files[1]) < len(files[0]) / 2
+
+
+def test_labels_stay_where_matplotlib_put_them():
+    figure = labelled("title")
+    figure.axes[0].set(xlabel="across", ylabel="up")
+    files = rendering._in_each_format(figure, 240)
+    assert rendering._png(figure) == files["png"]
+
+
+@pytest.mark.parametrize("settings", [{}, {"font.sans-serif": ["DejaVu Serif"]}, {"figure.dpi": 50}])
+def test_a_size_is_shared_only_under_the_same_settings(settings):
+    def width(canvas):
+        canvas(figure := Figure())
+        return figure.text(0, 0, "Online accuracy").get_window_extent().width
+
+    usual = width(text_sizes.Canvas)
+    with matplotlib.rc_context(settings):
+        assert width(text_sizes.Canvas) == width(FigureCanvasAgg)
+        assert (width(text_sizes.Canvas) == usual) == (not settings)
 
 
 def labelled(words, **font):
