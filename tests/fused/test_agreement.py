@@ -1,5 +1,6 @@
 """The fused engine against its definition, the torch engine, from the same weights and batches."""
 
+import dataclasses
 import itertools
 from dataclasses import replace
 from types import SimpleNamespace
@@ -161,6 +162,9 @@ def test_adjacent_layers_replaced_in_one_update(method):
         ((30, 30, 1), 3, "cbp", {"width": 33, "depth": 1, "batch_size": 260, "layer_norm": "before"}),
         ((4, 4, 1), 3, "base", {"width": 470, "depth": 2, "batch_size": 16}),
         ((28, 28, 1), 10, "base", {"width": 100}),
+        ((28, 28, 1), 10, "l2", {"width": (70, 35, 50), "batch_size": 64}),
+        ((28, 28, 1), 10, "base", {"width": 41, "batch_size": 37}),
+        ((28, 28, 1), 10, "base", {"width": 13, "batch_size": 65}),
         ((28, 28, 1), 10, "base", {}),
     ],
 )
@@ -174,6 +178,28 @@ def test_older_cpus(cpu, features, setting, method):
     if not host().x86 or not all(host().has(name[1:]) for name in features.split(",") if name):
         pytest.skip(f"this CPU cannot run code for {cpu}")
     train_both(make_run(setting, method), target=Target(host().triple, cpu, features))
+
+
+class WidestVectors(Target):
+    """AVX-512's tiles and shuffles, in whichever instructions this CPU has."""
+
+    lanes, registers = 16, 32
+
+
+@pytest.mark.parametrize(
+    "values",
+    [{"width": 10}, {"width": 27, "layer_norm": "before"}, {"width": (100, 40, 100), "batch_size": 45}],
+)
+def test_sixteen_lanes_on_any_cpu(values):
+    train_both(make_run("small", "l2", **values), target=WidestVectors(*dataclasses.astuple(host())))
+
+
+def test_the_padding_of_weights_never_reaches_a_delta():
+    fused = FusedLearner(make_run("small", "base", width=41), DATA)
+    for layer in fused.network.memory.weights.layers[1:]:
+        layer[:, 41:] = np.nan
+    fused.train(np.arange(fused.network.plan.batch)[None], np.zeros(1, np.uint8))
+    assert all(np.isfinite(weight).all() for weight in weights(fused).values())
 
 
 @pytest.mark.parametrize(

@@ -142,13 +142,13 @@ class Memory(Generic[A]):
         self.spans = new("i8", plan.batch, 2)  # of each image's record, less its header
         self.upcoming = new("i8", plan.batch)  # where those of the next batch start
         self.cursors = new("i8", plan.batch, 2)  # a byte of the record, and the row of weights it has reached
-        self.mark, self.gradient_size = new("i8"), new("f4")  # of this update
+        self.mark = new("i8")  # of this update
+        self.gradient_sizes = new("f4", 32, plan.lanes)  # partial sums, one for each register
         self.labels = new("i4", images)
         self.levels = new("f4", 256)  # pixel values, divided by 255
         self.targets = new("f4", plan.classes * plan.squared_error, images)
-        self.inputs = new(
-            "f4", plan.batch * bool(plan.dense), plan.padded(plan.pixels + 1)
-        )  # and a 1 after each
+        # Dense ones, with a 1 after each, or the common pixels. A row's odd length spreads them over the cache's sets.
+        self.inputs = new("f4", plan.batch, plan.padded(plan.pixels + 1 if plan.dense else plan.common + 16))
         # Of a layer that works image by image.
         self.sums = [new("f4", images, plan.padded(size)) for size in (*widths, plan.classes)]
         self.active = by_unit(width + 1 for width in widths)  # after the activation
@@ -166,7 +166,7 @@ class Memory(Generic[A]):
         self.draws = new("f4", max(plan.fan_ins) + DRAWN * plan.lanes)
         self.peaks = by_unit(widths)  # of each unit's output during a probe
         self.by_pixel = new("u1", plan.pixels + 1, images)
-        self.row_bits = new("i8", max(max(plan.fan_ins) + 1, plan.batch))  # for `sparse_product`
+        self.row_bits = new("i8", max(max(plan.fan_ins) + 1, plan.widest, plan.batch))  # for `sparse_product`
 
     def _new(self, dtype: str, *shape: int) -> A:
         return self._view(self._reserve(np.dtype(dtype).itemsize * math.prod(shape)), shape, dtype)
@@ -191,5 +191,6 @@ def allocate(plan: Plan) -> tuple[Memory[np.ndarray], int]:
     memory.levels[:] = np.arange(256, dtype=np.float32) / np.float32(255)
     for outputs in memory.outputs:
         outputs[-1] = 1
-    memory.inputs[:, plan.pixels] = 1
+    if plan.dense:
+        memory.inputs[:, plan.pixels] = 1
     return memory, block.ctypes.data + start

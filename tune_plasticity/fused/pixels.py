@@ -10,7 +10,7 @@ from tune_plasticity.data.dataset import Dataset
 #: Entries come in groups of this many, whose values the kernel reads as one word.
 GROUP = 4
 HEADER = 4  # bytes
-_COMMON_SHARE = 0.25  # a pixel lit more often than this costs less to multiply always than to look up
+_COMMON_SHARE = 0.18  # a pixel lit more often than this costs less to multiply always than to look up
 _COMMON_STEP = 32
 _CHUNK = 1 << 20  # pixels packed at a time, which bounds the memory that packing takes
 

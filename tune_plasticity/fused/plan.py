@@ -8,6 +8,9 @@ import llvmlite.binding as llvm
 from tune_plasticity.fused.rules.graph import NO_FORMULA, Formula, Program
 from tune_plasticity.networks.mlp_weights import Sizes
 
+#: The longest row of a sparse matrix, whose non-zeros are the bits of one integer.
+MOST_INNER = 64
+
 
 @dataclass(frozen=True)
 class Target:
@@ -76,6 +79,16 @@ class Plan(Sizes):
     def narrow(self) -> bool:
         """Of the first layer."""
         return self.target.is_narrow(self.units[0])
+
+    @property
+    def turns_pixels(self) -> bool:
+        """Whether the first layer's gradient is taken pixel by pixel, and not image by image."""
+        return not self.dense and not self.narrow and self.batch <= MOST_INNER
+
+    @property
+    def shuts_deltas(self) -> bool:
+        """Whether a hidden unit's delta is 0 wherever the ReLU gives 0, which it often does."""
+        return self.activation == "relu" and self.layer_norm != "before"
 
     @property
     def widest(self) -> int:

@@ -25,7 +25,7 @@ from tune_plasticity.fused.kernel.ir import (
     target,
     when,
 )
-from tune_plasticity.fused.kernel.vectors import each_vector, maximum, pieces
+from tune_plasticity.fused.kernel.vectors import across, each_vector, maximum, pieces, total
 from tune_plasticity.fused.memory import KEEP_GRADIENT, MEASURE_GRADIENT, Memory
 from tune_plasticity.fused.plan import Plan
 from tune_plasticity.networks.mlp_weights import sign_of_life
@@ -38,7 +38,7 @@ def prepare(m: Memory[Array]) -> None:
 
 def updates(m: Memory[Array]) -> None:
     """One update for each batch, stopping early if the loss is not finite."""
-    plan, marks = m.plan, Array(0, (0,), "u1", m.marks[()])
+    plan, marks, sizes = m.plan, Array(0, (0,), "u1", m.marks[()]), m.gradient_sizes
     for batch in loop(0, m.count[()]):
         network.forward(m, batch)
         call(network.linear, m, plan.depth)
@@ -56,10 +56,13 @@ def updates(m: Memory[Array]) -> None:
             for layer in reversed(range(plan.depth)):
                 call(units.part(plan.unit_method).act, m, layer)
 
-        m.mark[()], m.gradient_size[()] = marks[batch], 0
+        m.mark[()] = marks[batch]
+        with when((m.mark[()] & MEASURE_GRADIENT) > 0):
+            for row in loop(0, sizes.shape[0]):
+                sizes.v[row, 0] = 0
         step.step(m)
         with when((m.mark[()] & MEASURE_GRADIENT) > 0):
-            m.gradient_sum[()] += m.gradient_size[()].to(F64)
+            m.gradient_sum[()] += across(total(sizes.shape[0], lambda row: sizes.v[row, 0])).to(F64)
         if plan.shows_gradient:
             with when((m.mark[()] & KEEP_GRADIENT) > 0):
                 step.gradients(m, "store")

@@ -4,7 +4,7 @@ Its weights are kept in the order of `PackedImages.places`, so a task permutes t
 Pixels count from 0 to 255 here, and the division by 255 is applied to the far fewer sums and deltas.
 """
 
-import itertools
+import math
 from collections.abc import Iterator
 
 from tune_plasticity.fused.kernel.ir import (
@@ -21,19 +21,16 @@ from tune_plasticity.fused.kernel.ir import (
     shuffle,
     target,
     vector,
+    when,
     where,
 )
 from tune_plasticity.fused.kernel.sparse import FinishRow, sparse_product
 from tune_plasticity.fused.kernel.vectors import (
-    Finish,
     accumulate,
-    blocks,
     each_vector,
     lane_numbers,
     minimum,
-    product,
     strips,
-    sums_of,
 )
 from tune_plasticity.fused.memory import CACHE_LINE, Memory
 from tune_plasticity.fused.pixels import GROUP, HEADER
@@ -44,7 +41,7 @@ _BAND_BYTES = 24 << 10
 _BANDED_SHARE = 0.5
 
 
-def _records(m: Memory[Array]) -> Array:
+def records(m: Memory[Array]) -> Array:
     return Array(0, (0,), "u1", m.records[()])
 
 
@@ -55,23 +52,23 @@ def select_batch(m: Memory[Array], batch: Value) -> None:
         size = Array(0, (1,), "i4", m.records[()] + start)[0]
         m.spans[image, 0], m.spans[image, 1] = start + HEADER, start + size
         m.upcoming[image] = start = batches[following, image]
-        _records(m).prefetch(start)  # for all images at once, so that the page look-ups overlap
+        records(m).prefetch(start)  # for all images at once, so that the page look-ups overlap
 
 
 def _fetch_ahead(m: Memory[Array], image: Value) -> None:
     """Load more of an image of the next batch. Past a digit's length, the CPU's own prefetcher takes over."""
-    records, start = _records(m), m.upcoming[image]
+    data, start = records(m), m.upcoming[image]
     for line in range(1, 7):
-        records.prefetch(start + line * CACHE_LINE)
+        data.prefetch(start + line * CACHE_LINE)
 
 
-def _group(records: Array, at: Value, row: Variable) -> Iterator[tuple[Value, Value]]:
+def _group(data: Array, at: Value, row: Variable) -> Iterator[tuple[Value, Value]]:
     """The row of weights, and the value in every lane, of each entry in the group at byte `at`."""
-    word = Array(0, (0,), "i4", records.address + at)[1]
+    word = Array(0, (0,), "i4", data.address + at)[1]
     # Spreading the values from a register leaves the load units to the weights.
     values = ((vector(word.to(I32), I32) >> (lane_numbers() & 3) * 8) & 255).to(F32)
     for i in range(GROUP):
-        row.value += records[at + i]
+        row.value += data[at + i]
         yield row.value, shuffle(values, values, [lane - lane % GROUP + i for lane in range(target().lanes)])
 
 
@@ -80,7 +77,11 @@ def _each_group(m: Memory[Array], image: Value) -> Iterator[Value]:
 
 
 def multiply_lit(m: Memory[Array]) -> None:
-    """sums = images × weights, over the listed pixels and the biases."""
+    """sums = images × weights, over the listed pixels and the biases. It fills `by_pixel` on the way."""
+    if m.plan.turns_pixels:
+        words = Array(m.by_pixel.offset, (0,), "i4")
+        for at in each_vector(math.prod(m.by_pixel.shape) // 4):
+            words.v[at] = 0
     for starts in strips(m.plan.units[0], m.plan.target.registers - 3):
         for image in loop(0, m.plan.batch):
             m.cursors[image, 0], m.cursors[image, 1] = m.spans[image, 0] + m.plan.common, 0
@@ -89,6 +90,9 @@ def multiply_lit(m: Memory[Array]) -> None:
         for limit in _band_limits(m, len(starts)):
             for image in loop(0, m.plan.batch):
                 _multiply_band(m, image, starts, limit)
+    if m.plan.turns_pixels:
+        for image in loop(0, m.plan.batch):  # the biases' input, which padding overwrites
+            m.by_pixel[m.plan.pixels, image] = 255
 
 
 def _band_limits(m: Memory[Array], vectors: int) -> Iterator[Index]:
@@ -103,84 +107,49 @@ def _band_limits(m: Memory[Array], vectors: int) -> Iterator[Index]:
 
 
 def _multiply_band(m: Memory[Array], image: Value, starts: list[Index], limit: Index) -> None:
-    records, weights, end = _records(m), m.weights.layers[0], m.spans[image, 1]
+    data, weights, end = records(m), m.weights.layers[0], m.spans[image, 1]
     at, row = Variable(m.cursors[image, 0]), Variable(m.cursors[image, 1])
+    if m.plan.turns_pixels:
+        with when(scalar(limit).equals(weights.shape[0])):
+            _fetch_ahead(m, image)
+        # The weights push the records out of the first-level cache.
+        following = m.cursors[minimum(image + 1, m.plan.batch - 1), 0]
+        for ahead in (0, CACHE_LINE // 2):
+            data.prefetch(following + ahead, near=True)
     spare = 1 if len(starts) < 4 else 0  # a second chain of sums hides the latency of the first
     chains = [[Variable(m.sums[0].v[image, start]) for start in starts]]
     chains += [[Variable(vector(0)) for _ in starts] for _ in range(spare)]
     for _ in repeat(lambda: (at.value < end) & (row.value < limit)):
-        for sums, (place, value) in zip(itertools.cycle(chains), _group(records, at.value, row)):
-            accumulate(sums, value, [weights.v[place, start] for start in starts])
+        for i, (place, value) in enumerate(_group(data, at.value, row)):
+            accumulate(chains[i % len(chains)], value, [weights.v[place, start] for start in starts])
+            if m.plan.turns_pixels:
+                m.by_pixel[place, image] = data[at.value + GROUP + i]
         at.value += 2 * GROUP
     m.cursors[image, 0], m.cursors[image, 1] = at.value, row.value
     for start, first, *others in zip(starts, *chains, strict=True):
         m.sums[0].v[image, start] = sum((other.value for other in others), first.value)
 
 
-def multiply_common(m: Memory[Array]) -> None:
-    """sums += images × weights, over the common pixels. With pixels in the lanes, no lane is padding."""
-    plan, records = m.plan, _records(m)
-    for first in range(0, plan.units[0], plan.lanes):
-        units = range(first, min(first + plan.lanes, plan.units[0]))
-        for image, count in blocks(plan.batch, min((plan.target.registers - 5) // len(units), 4)):
-            rows = [m.spans[image + i, 0] for i in range(count)]
-            tile = [[Variable(vector(0)) for _ in units] for _ in rows]
-            for places in each_vector(plan.common):
-                values = [records.v[row + places].to(F32) for row in rows]
-                for j, unit in enumerate(units):
-                    weights = m.weights.common.v[unit, places]
-                    for sums, value in zip(tile, values, strict=True):
-                        sums[j].value = fma(value, weights, sums[j].value)
-            for i, sums in enumerate(tile):
-                m.sums[0].v[image + i, first] += sums_of([cell.value for cell in sums])
-
-
-def common_gradient(m: Memory[Array], finish: Finish) -> None:
-    records, deltas = _records(m), m.deltas[0]
-    product(
-        (m.plan.units[0], m.plan.batch, m.plan.common),
-        lambda unit, image: deltas[unit, image],
-        lambda image, places: records.v[m.spans[image, 0] + places].to(F32),
-        lambda unit, places, sums: finish(unit, places, sums * PIXEL_SCALE),
-        widest=m.plan.target.registers // 16,  # a tall tile shares the conversions to float
-    )
-
-
 def add_lit_gradient(m: Memory[Array], rows: Array, factor: Value | float) -> None:
     """rows += factor × gradient, image by image. This suits short rows."""
-    records = _records(m)
+    data = records(m)
     for starts in strips(m.plan.units[0], m.plan.target.registers - 4):
         for image in loop(0, m.plan.batch):
             _fetch_ahead(m, image)
             deltas = [m.deltas_by_image[0].v[image, start] * (factor * PIXEL_SCALE) for start in starts]
             row = Variable(scalar(0))
             for at in _each_group(m, image):
-                for place, value in _group(records, at, row):
+                for place, value in _group(data, at, row):
                     for start, delta in zip(starts, deltas, strict=True):
                         rows.v[place, start] = fma(value, delta, rows.v[place, start])
 
 
-def unpack_by_pixel(m: Memory[Array]) -> None:
-    records, (rows, images) = _records(m), m.by_pixel.shape
-    words = Array(m.by_pixel.offset, (0,), "i4")
-    for at in each_vector(rows * images // 4):
-        words.v[at] = 0
-    for image in loop(0, m.plan.batch):
-        _fetch_ahead(m, image)
-        row = Variable(scalar(0))
-        for at in _each_group(m, image):
-            for i in range(GROUP):
-                row.value += records[at + i]
-                m.by_pixel[row.value, image] = records[at + GROUP + i]
-        m.by_pixel[row.value, image] = 255  # the biases' input, which padding overwrites
-
-
 def lit_gradient(m: Memory[Array], rows: int, finish: FinishRow) -> None:
-    """After `unpack_by_pixel`, the gradient a whole row at a time. This suits long rows."""
+    """From `by_pixel`, the gradient a whole row at a time. This suits long rows."""
     sparse_product(
         m,
         (rows, m.plan.batch, m.plan.units[0]),
-        lambda row, images: m.by_pixel.v[row, images].to(I32) > 0,
+        lambda row, _: ~m.by_pixel.run((row, 0), m.by_pixel.shape[1]).equals(0),
         lambda row, image: m.levels[m.by_pixel[row, image]],
         lambda image, units: m.deltas_by_image[0].v[image, units],
         finish,

@@ -266,10 +266,15 @@ class Array:
         kind = _STORED[self.dtype]
         builder().store(scalar(value, kind).to(kind).raw, self.pointer(index))
 
-    def prefetch(self, *index: Index) -> None:
+    def run(self, index: Index | tuple[Index, ...], count: int) -> Value:
+        """So many numbers from there on, as one vector of that length."""
+        kind = ir.VectorType(_STORED[self.dtype], count)
+        return Value(builder().load(builder().bitcast(self.pointer(index), kind.as_pointer()), align=1))
+
+    def prefetch(self, *index: Index, near: bool = False) -> None:
         """Into the second-level cache, which can wait for more lines at once than the first."""
         pointer = builder().bitcast(self.pointer(index), BYTES)
-        external("llvm.prefetch.p0", ir.VoidType(), pointer, I32(0), I32(2), I32(1))
+        external("llvm.prefetch.p0", ir.VoidType(), pointer, I32(0), I32(3 if near else 2), I32(1))
 
 
 class _Vectors:

@@ -1,6 +1,6 @@
 """The forward pass, and the backward pass as far as each layer's deltas."""
 
-from tune_plasticity.fused.kernel import activations, dense, first_layer
+from tune_plasticity.fused.kernel import activations, common_pixels, dense, first_layer
 from tune_plasticity.fused.kernel.functions import sqrt
 from tune_plasticity.fused.kernel.ir import (
     Array,
@@ -13,7 +13,7 @@ from tune_plasticity.fused.kernel.ir import (
     vector,
     where,
 )
-from tune_plasticity.fused.kernel.sparse import MOST_INNER, sparse_product
+from tune_plasticity.fused.kernel.sparse import sampled_product, sparse_product
 from tune_plasticity.fused.kernel.vectors import (
     below,
     blocks,
@@ -27,7 +27,7 @@ from tune_plasticity.fused.kernel.vectors import (
     transpose,
 )
 from tune_plasticity.fused.memory import Memory
-from tune_plasticity.fused.plan import Plan
+from tune_plasticity.fused.plan import MOST_INNER, Plan
 
 LAYER_NORM_EPSILON = 1e-5
 
@@ -37,7 +37,7 @@ def forward(m: Memory[Array], batch: Value) -> None:
     (dense if m.plan.dense else first_layer).select_batch(m, batch)
     call(dense.multiply if m.plan.dense else first_layer.multiply_lit, m)
     if m.plan.common:
-        call(first_layer.multiply_common, m)
+        call(common_pixels.multiply_common, m)
     for layer in range(m.plan.depth):
         call(linear, m, layer)
         if m.plan.layer_norm != "none":
@@ -170,6 +170,15 @@ def propagate(m: Memory[Array], layer: int) -> None:
     if plan.batch == 1 and shape[1] >= plan.lanes:
         _propagate_one(m, layer)
         transpose(1, shape[0], lambda _, units: m.sums[layer].v[0, units], finish)
+    elif _skips_inactive(plan, layer + 1) and plan.batch <= MOST_INNER:
+        sampled_product(
+            m,
+            shape,
+            lambda unit, images: m.active[layer].v[unit, images] > 0,
+            lambda unit, k: weights.v[unit, k],
+            lambda image, k: m.deltas_by_image[layer + 1].v[image, k],
+            m.deltas[layer],
+        )
     else:
         product(shape, lambda unit, k: weights[unit, k], lambda k, images: later.v[k, images], finish)
 

@@ -1,10 +1,8 @@
 """The gradient, and the passes that take the weights through the optimizer's step and a method's rule."""
 
-import functools
-import operator
 from collections.abc import Callable
 
-from tune_plasticity.fused.kernel import first_layer
+from tune_plasticity.fused.kernel import common_pixels, first_layer
 from tune_plasticity.fused.kernel.ir import (
     F32,
     Array,
@@ -15,11 +13,12 @@ from tune_plasticity.fused.kernel.ir import (
     loop,
     when,
 )
-from tune_plasticity.fused.kernel.sparse import MOST_INNER, sparse_product
+from tune_plasticity.fused.kernel.sparse import sparse_product
 from tune_plasticity.fused.kernel.sweep import Sweep, cover
 from tune_plasticity.fused.kernel.values import Values
-from tune_plasticity.fused.kernel.vectors import across, each_vector, product, total
+from tune_plasticity.fused.kernel.vectors import each_vector, product, total
 from tune_plasticity.fused.memory import MEASURE_GRADIENT, Memory, Region
+from tune_plasticity.fused.plan import MOST_INNER
 from tune_plasticity.fused.rules.schedule import ONCE, schedule
 from tune_plasticity.fused.rules.shortcuts import descent_orders
 
@@ -58,10 +57,9 @@ def gradients(m: Memory[Array], use: str) -> None:
         call(common_gradient, m, use)
     if m.plan.dense:
         call(dense_gradient, m, use)
-    elif not _suits_sparse(m, 0):
+    elif not m.plan.turns_pixels:
         call(narrow_gradient, m, use)
     else:
-        call(first_layer.unpack_by_pixel, m)
         call(wide_gradient, m, use)
     for layer in range(1, m.plan.depth + 1):
         call(layer_gradient, m, layer, use)
@@ -93,7 +91,8 @@ class _Use:
     def row(self, row: Index, starts: list[Index], gradients: list[Value] | None) -> None:
         if self._sweep and gradients:
             with when((self._m.mark[()] & MEASURE_GRADIENT) > 0):
-                self._m.gradient_size[()] += across(functools.reduce(operator.add, map(abs, gradients)))
+                for i, gradient in enumerate(gradients):
+                    self._m.gradient_sizes.v[i, 0] += abs(gradient)
         for i, start in enumerate(starts):
             self._take(row, start, gradients[i] if gradients else None)
 
@@ -134,7 +133,10 @@ def _feed_layer(m: Memory[Array], layer: int, use: str, compute: Callable[[int, 
 
 
 def common_gradient(m: Memory[Array], use: str) -> None:
-    _feed(m, m.regions[0], use, lambda to: first_layer.common_gradient(m, to.vector))
+    if m.plan.shuts_deltas and m.plan.batch <= MOST_INNER:
+        _feed(m, m.regions[0], use, lambda to: common_pixels.sparse_gradient(m, to.row))
+    else:
+        _feed(m, m.regions[0], use, lambda to: common_pixels.gradient(m, to.vector))
 
 
 def dense_gradient(m: Memory[Array], use: str) -> None:

@@ -82,7 +82,7 @@ class Sweep:
 
     def finish(self) -> None:
         if self._has_gradient:
-            self.m.gradient_size[()] += across(self._size.value)
+            self.m.gradient_sizes.v[0, 0] += self._size.value
         for index, (first, *others) in self._totals.items():
             combine, buffer = REDUCED[self._nodes[index].op][1], self._values.buffers[index]
             for other in others:

@@ -107,12 +107,15 @@ def sums_of(
 ) -> Value:
     """A vector whose lane i is the sum, or another fold, of the lanes of `vectors[i]`."""
     lanes = target().lanes
-    for _ in range(lanes.bit_length() - 1):
+    for level in range(lanes.bit_length() - 1):
+        # Moves within a block of 4 lanes are the cheapest, so they come first, where there are most vectors.
+        if level < 2:
+            even = [block + at for block in range(0, lanes, 4) for at in (0, 2, lanes, lanes + 2)]
+        else:
+            even = [block + at for block in range(0, 2 * lanes, 8) for at in range(4)]
+        odd = [lane + (1 if level < 2 else 4) for lane in even]
         pairs = itertools.zip_longest(vectors[::2], vectors[1::2], fillvalue=vector(neutral))
-        vectors = [
-            combine(shuffle(a, b, range(0, 2 * lanes, 2)), shuffle(a, b, range(1, 2 * lanes, 2)))
-            for a, b in pairs
-        ]
+        vectors = [combine(shuffle(a, b, even), shuffle(a, b, odd)) for a, b in pairs]
     return vectors[0]
 
 
@@ -134,16 +137,30 @@ def row_sum(count: int, term: Callable[[Index], Value]) -> Value:
 def transpose(rows: int, columns: int, read: Read, write: Finish) -> None:
     """Read vectors at (row, column) and write them at (column, row). Padding is written as zero."""
     lanes = target().lanes
-    low = [i // 2 + i % 2 * lanes for i in range(lanes)]
-    high = [i + lanes // 2 for i in low]
     for row, height in blocks(rows, lanes):
         for column, length in blocks(columns, lanes):
             tile = [read(row + i, column) if i < height else vector(0) for i in range(lanes)]
-            for _ in range(lanes.bit_length() - 1):  # log₂(lanes) perfect shuffles are a transpose
-                pairs = zip(tile[: lanes // 2], tile[lanes // 2 :], strict=True)
-                tile = [shuffle(a, b, half) for a, b in pairs for half in (low, high)]
+            # Each square of 4 by 4 is turned where it lies, which is cheap, and then the squares change places.
+            for first in range(0, lanes, 4):
+                tile[first : first + 4] = _turn(tile[first : first + 4], 1)
+            for i in range(4):
+                tile[i::4] = _turn(tile[i::4], 4)
             for i in range(length):
                 write(column + i, row, tile[i])
+
+
+def _turn(vectors: list[Value], size: int) -> list[Value]:
+    """Transpose each square that they form, whose entries are `size` lanes long: log₂(count) perfect shuffles."""
+    count, lanes = len(vectors), target().lanes
+    entries = [
+        at + i // 2 * size + i % 2 * lanes for at in range(0, lanes, count * size) for i in range(count)
+    ]
+    low = [entry + lane for entry in entries for lane in range(size)]
+    high = [lane + count // 2 * size for lane in low]
+    for _ in range(count.bit_length() - 1):
+        pairs = zip(vectors[: count // 2], vectors[count // 2 :], strict=True)
+        vectors = [shuffle(a, b, half) for a, b in pairs for half in (low, high)]
+    return vectors
 
 
 def product(shape: tuple[int, int, int], left: Read, right: Read, finish: Finish, widest: int = 0) -> None:
