@@ -40,7 +40,7 @@ def updates(m: Memory[Array]) -> None:
     """One update for each batch, stopping early if the loss is not finite."""
     plan, marks, sizes = m.plan, Array(0, (0,), "u1", m.marks[()]), m.gradient_sizes
     for batch in loop(0, m.count[()]):
-        network.forward(m, batch)
+        network.forward(m, batch, is_training=True)
         call(network.linear, m, plan.depth)
         losses.select_targets(m, batch)
         call(losses.squared_error if plan.squared_error else losses.cross_entropy, m)

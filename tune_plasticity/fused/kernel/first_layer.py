@@ -76,9 +76,9 @@ def _each_group(m: Memory[Array], image: Value) -> Iterator[Value]:
     return loop(m.spans[image, 0] + m.plan.common, m.spans[image, 1], 2 * GROUP)
 
 
-def multiply_lit(m: Memory[Array]) -> None:
-    """sums = images × weights, over the listed pixels and the biases. It fills `by_pixel` on the way."""
-    if m.plan.turns_pixels:
+def multiply_lit(m: Memory[Array], turns: bool) -> None:
+    """sums = images × weights, over the listed pixels and the biases. If it `turns`, it fills `by_pixel`."""
+    if turns:
         words = Array(m.by_pixel.offset, (0,), "i4")
         for at in each_vector(math.prod(m.by_pixel.shape) // 4):
             words.v[at] = 0
@@ -89,8 +89,8 @@ def multiply_lit(m: Memory[Array]) -> None:
                 m.sums[0].v[image, start] = 0
         for limit in _band_limits(m, len(starts)):
             for image in loop(0, m.plan.batch):
-                _multiply_band(m, image, starts, limit)
-    if m.plan.turns_pixels:
+                _multiply_band(m, image, starts, limit, turns)
+    if turns:
         for image in loop(0, m.plan.batch):  # the biases' input, which padding overwrites
             m.by_pixel[m.plan.pixels, image] = 255
 
@@ -106,7 +106,7 @@ def _band_limits(m: Memory[Array], vectors: int) -> Iterator[Index]:
             yield where(limit < last, limit, rows)
 
 
-def _multiply_band(m: Memory[Array], image: Value, starts: list[Index], limit: Index) -> None:
+def _multiply_band(m: Memory[Array], image: Value, starts: list[Index], limit: Index, turns: bool) -> None:
     data, weights, end = records(m), m.weights.layers[0], m.spans[image, 1]
     at, row = Variable(m.cursors[image, 0]), Variable(m.cursors[image, 1])
     if m.plan.turns_pixels:
@@ -122,7 +122,7 @@ def _multiply_band(m: Memory[Array], image: Value, starts: list[Index], limit: I
     for _ in repeat(lambda: (at.value < end) & (row.value < limit)):
         for i, (place, value) in enumerate(_group(data, at.value, row)):
             accumulate(chains[i % len(chains)], value, [weights.v[place, start] for start in starts])
-            if m.plan.turns_pixels:
+            if turns:
                 m.by_pixel[place, image] = data[at.value + GROUP + i]
         at.value += 2 * GROUP
     m.cursors[image, 0], m.cursors[image, 1] = at.value, row.value

@@ -32,10 +32,14 @@ from tune_plasticity.fused.plan import MOST_INNER, Plan
 LAYER_NORM_EPSILON = 1e-5
 
 
-def forward(m: Memory[Array], batch: Value) -> None:
+def forward(m: Memory[Array], batch: Value, is_training: bool = False) -> None:
     """Every hidden layer's output."""
-    (dense if m.plan.dense else first_layer).select_batch(m, batch)
-    call(dense.multiply if m.plan.dense else first_layer.multiply_lit, m)
+    if m.plan.dense:
+        dense.select_batch(m, batch)
+        call(dense.multiply, m)
+    else:
+        first_layer.select_batch(m, batch)
+        call(first_layer.multiply_lit, m, is_training and m.plan.turns_pixels)
     if m.plan.common:
         call(common_pixels.multiply_common, m)
     for layer in range(m.plan.depth):
