@@ -1,4 +1,4 @@
-"""Turning figures into files, which is half of a report's work, on the other cores too.
+"""Turning figures into files, which is most of a report's work, on the other cores too.
 
 The helpers are plain processes: those of `multiprocessing` would run the user's script again, or fork Ray's threads.
 """
@@ -86,7 +86,7 @@ class _Helper:
         assert self.process.stdin and self.process.stdout
         try:
             sent = cloudpickle.dumps(tuple(job))
-        except (TypeError, pickle.PicklingError):
+        except (TypeError, RuntimeError, pickle.PicklingError):  # or something that it shares has changed
             return {}
         try:
             with contextlib.ExitStack() as turn:
