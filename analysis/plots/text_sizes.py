@@ -26,7 +26,7 @@ def share(renderer: Any) -> None:
     method = renderer.get_text_width_height_descent
     settings = repr([matplotlib.rcParams[key] for key in _SETTINGS])
     fonts = len(font_manager.fontManager.ttflist)
-    known = _known(type(method.__self__), renderer.points_to_pixels(1), settings, fonts)
+    known = _known(type(method.__self__).__name__, renderer.points_to_pixels(1), settings, fonts)
     measure: Any = weakref.WeakMethod(method)  # a cycle would keep each figure's pixels in memory
 
     def remembered(words: str, font: Any, ismath: Any) -> Any:

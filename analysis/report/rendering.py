@@ -21,7 +21,7 @@ import matplotlib.style
 from matplotlib.figure import Figure
 from PIL import Image
 
-from tune_plasticity.analysis.plots.style import render, settings
+from tune_plasticity.analysis.plots.style import render, settings, using
 from tune_plasticity.analysis.report import small_font
 
 Rendered = dict[str, bytes]  # by format
@@ -50,7 +50,7 @@ def _in_each_format(figure: Figure, dpi: int, vector: bool = True) -> Rendered:
 def _png(figure: Figure) -> bytes:
     """In 256 colours, which take a third of the room. The page holds each one again."""
     figure.savefig(pixels := io.BytesIO(), format="rgba", dpi=figure.dpi)
-    whole = Image.frombuffer("RGBA", figure.canvas.get_width_height(), pixels.getbuffer()).convert("RGB")
+    whole = Image.frombuffer("RGBA", figure.canvas.get_width_height(), pixels.getvalue()).convert("RGB")
     few = whole.quantize(method=Image.Quantize.FASTOCTREE)
     # Each colour is a mean of its neighbours, which would leave white a little grey.
     few.putpalette([255 if level > 252 else level for level in few.getpalette() or ()])
@@ -163,7 +163,7 @@ def _serve() -> None:
     """A figure that warns comes back empty, so that the user's process meets the warning."""
     gc.set_threshold(200_000)
     matplotlib.style.use("default")
-    with matplotlib.rc_context(settings()):  # what the first figure would have to import and look up
+    with using(settings()):  # what the first figure would have to import and look up
         _in_each_format(Figure().add_subplot().figure.figure, 10)
     while True:
         job = pickle.load(sys.stdin.buffer)
