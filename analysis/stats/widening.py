@@ -32,9 +32,10 @@ def edge_winners(results: Results, study: str | None = None) -> pd.DataFrame:
 
 
 def wider_study(results: Results, study: str) -> str | None:
-    """The study's file with every such search widened, or None if there is none."""
+    """The study's file with every such search widened, or None if there is none. An imported search is not in it."""
     request = results.studies[study].request
-    rows = [row for row in edge_winners(results, study).itertuples() if row.wider]
+    edges = edge_winners(results, study).itertuples()
+    rows = [row for row in edges if row.wider and not request.study.stages[row.stage].imported]
     if not rows:
         return None
     content = request.study.model_dump(mode="json", exclude_unset=True, exclude_none=True)

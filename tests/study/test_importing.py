@@ -6,12 +6,14 @@ import subprocess
 import sys
 
 import pytest
+import yaml
 from commands import cli_here, json_here, untimed
 from stores import fill, real
 from support import ROOT
 
 import tune_plasticity as tp
 from tune_plasticity import analysis
+from tune_plasticity.analysis.stats.widening import wider_study
 
 CONFIG = {"setting": "mnist-small", "dataset": "digits", "depth": 1, "images": 300, "tasks": 3}
 
@@ -115,3 +117,17 @@ def test_repeats_become_seeds_and_a_clone_is_left_out(tmp_path, monkeypatch, cap
     stage = results.stage("base")
     stage.seeds = stage.seeds.model_copy(update={"final": 2})
     assert (results.winner(stage).params["lr"], stage.seeds_in("final")) == (0.05, [1002, 1003])
+
+
+def test_an_imported_winner_on_an_edge_is_named_and_only_other_stages_are_widened(tmp_path):
+    trials = [{"values": {"lr": lr}, "seeds": [0]} for lr in (0.01, 0.1)]
+    stages = {"theirs": {"method": "base", "imported": trials}}
+    content = {"name": "s", "setting": "mnist-small", "set": {"tasks": 2}, "seeds": {"search": 1, "final": 1}}
+    fill(tmp_path, content | {"stages": stages})
+    assert "value tried" in (tmp_path / analysis.write_report(tmp_path)).read_text()
+    assert not list(tmp_path.glob("report/*--wider.yaml"))
+
+    stages["ours"] = {"method": "reset", "grid": {"lr": [0.01, 0.1]}}
+    fill(tmp_path, content | {"stages": stages})
+    wider = yaml.safe_load(wider_study(analysis.load(tmp_path), "s"))["stages"]
+    assert len(wider["ours"]["grid"]["lr"]) == 4 and wider["theirs"]["imported"] == trials
