@@ -50,7 +50,12 @@ def lay_out_range(axes: Axes, key: str, log: bool, low: float, high: float) -> N
         ticker.LogLocator(subs=subs, numticks=6) if is_wide else ticker.MaxNLocator(3)
     )
     axes.xaxis.set_minor_locator(ticker.NullLocator())
-    axes.xaxis.set_major_formatter(lambda x, _: tick(float(f"{x:.6g}")))
+    axes.xaxis.set_major_formatter(range_formatter())
+
+
+def range_formatter() -> ticker.Formatter:
+    """For ticks that Matplotlib places, whose last digits are rounding."""
+    return ticker.FuncFormatter(lambda x, _: tick(float(f"{x:.6g}")))
 
 
 def name_cells(axis: Axis, key: str, levels: Sequence[Any], most: int) -> None:

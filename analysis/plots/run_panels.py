@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LogNorm, Normalize, to_hex
@@ -69,7 +68,7 @@ def _colours(axes: Axes, key: str, levels: Sequence[object]) -> list[str]:
         is_log = numbers[0] > 0 and numbers[-1] >= 10 * numbers[0]
         scale = ScalarMappable((LogNorm if is_log else Normalize)(numbers[0], numbers[-1]), style.SEQUENTIAL)
         bar = axes.figure.colorbar(scale, cax=axes.inset_axes((1.03, 0, 0.03, 1)), label=style.literal(key))
-        bar.formatter = ticker.FuncFormatter(lambda x, _: key_axis.tick(float(f"{x:.6g}")))
+        bar.formatter = key_axis.range_formatter()
         bar.minorticks_off()
         return [to_hex(colour) for colour in scale.to_rgba(numbers)]
     colours = shades(len(levels))

@@ -56,11 +56,8 @@ def _cut_down() -> bytes:
     from fontTools import subset
 
     options = subset.Options(glyph_names=True, notdef_outline=True, name_IDs=["*"], legacy_kern=True)
-    options.drop_tables += [
-        "FFTM",
-        "MATH",
-        "GPOS",
-    ]  # the last has the same kerning, in a form that is slow to read
+    # GPOS has the same kerning as the older table, in a form that is slow to read.
+    options.drop_tables += ["FFTM", "MATH", "GPOS"]
     subsetter = subset.Subsetter(options)
     subsetter.populate(text="".join(_CHARACTERS))
     with subset.load_font(font_manager.findfont("DejaVu Sans"), options) as font:

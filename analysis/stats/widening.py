@@ -32,7 +32,7 @@ def edge_winners(results: Results, study: str | None = None) -> pd.DataFrame:
 
 
 def wider_study(results: Results, study: str) -> str | None:
-    """The study's file with every such search widened, or None if there is none. An imported search is not in it."""
+    """The study's file with every such search widened, or None if there is none. Imported stages stay as they are."""
     request = results.studies[study].request
     edges = edge_winners(results, study).itertuples()
     rows = [row for row in edges if row.wider and not request.study.stages[row.stage].imported]

@@ -1,8 +1,7 @@
 """The fused engine against its definition, the torch engine, from the same weights and batches."""
 
-import dataclasses
 import itertools
-from dataclasses import replace
+from dataclasses import astuple, replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -191,7 +190,7 @@ class WidestVectors(Target):
     [{"width": 10}, {"width": 27, "layer_norm": "before"}, {"width": (100, 40, 100), "batch_size": 45}],
 )
 def test_sixteen_lanes_on_any_cpu(values):
-    train_both(make_run("small", "l2", **values), target=WidestVectors(*dataclasses.astuple(host())))
+    train_both(make_run("small", "l2", **values), target=WidestVectors(*astuple(host())))
 
 
 def test_the_padding_of_weights_never_reaches_a_delta():

@@ -166,7 +166,7 @@ class Memory(Generic[A]):
         self.draws = new("f4", max(plan.fan_ins) + DRAWN * plan.lanes)
         self.peaks = by_unit(widths)  # of each unit's output during a probe
         self.by_pixel = new("u1", plan.pixels + 1, images)
-        self.row_bits = new("i8", max(max(plan.fan_ins) + 1, plan.widest, plan.batch))  # for `sparse_product`
+        self.row_bits = new("i8", max(max(plan.fan_ins) + 1, plan.batch))  # for `sparse_product`
 
     def _new(self, dtype: str, *shape: int) -> A:
         return self._view(self._reserve(np.dtype(dtype).itemsize * math.prod(shape)), shape, dtype)

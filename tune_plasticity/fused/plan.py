@@ -80,10 +80,14 @@ class Plan(Sizes):
         """Of the first layer."""
         return self.target.is_narrow(self.units[0])
 
+    def suits_sparse(self, layer: int) -> bool:
+        """Whether its gradient can skip the inputs that are 0, and has rows long enough to gain by that."""
+        return not self.target.is_narrow(self.fan_outs[layer]) and self.batch <= MOST_INNER
+
     @property
     def turns_pixels(self) -> bool:
         """Whether the first layer's gradient is taken pixel by pixel, and not image by image."""
-        return not self.dense and not self.narrow and self.batch <= MOST_INNER
+        return not self.dense and self.suits_sparse(0)
 
     @property
     def shuts_deltas(self) -> bool:

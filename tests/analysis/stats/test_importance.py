@@ -6,7 +6,7 @@ import pytest
 import scipy.stats
 
 from tune_plasticity import analysis
-from tune_plasticity.analysis.stats import estimates
+from tune_plasticity.analysis.stats import estimates, fanova
 from tune_plasticity.analysis.stats.importance import importance
 
 PERIODS, FACTORS = [64, 128, 1024], [1e-6, 1e-5, 1e-4, 1e-1]
@@ -30,6 +30,10 @@ def test_a_grids_shares_are_those_of_an_analysis_of_variance(build, size, capfd,
     cube = np.reshape([effect(*p) for p in itertools.product(PERIODS, FACTORS, ["mean", ""])], (3, 4, 2))
     exact = [cube.mean(axis=others).var() / cube.var() for others in ((1, 2), (0, 2), (0, 1))]
     assert list(table["explained"][keys]) == pytest.approx(exact, abs=1e-3)
+    record = results.stage("s")  # a grid that lacks a point goes to the forest
+    tried = {key: [config.point[key] for config in record.configs] for key in keys}
+    forest = fanova.explained(record, tried, np.array(list(map(effect, *tried.values()))))
+    assert [forest[key] for key in keys] == pytest.approx(exact, abs=1e-3)
     assert list(table.index) == ["factor", "period", "reinit"] and table["importance"].sum() == pytest.approx(
         1
     )

@@ -266,13 +266,15 @@ class Array:
         kind = _STORED[self.dtype]
         builder().store(scalar(value, kind).to(kind).raw, self.pointer(index))
 
+    def run_pointer(self, index: Index | tuple[Index, ...], count: int) -> ir.Value:
+        return builder().bitcast(self.pointer(index), ir.VectorType(_STORED[self.dtype], count).as_pointer())
+
     def run(self, index: Index | tuple[Index, ...], count: int) -> Value:
         """So many numbers from there on, as one vector of that length."""
-        kind = ir.VectorType(_STORED[self.dtype], count)
-        return Value(builder().load(builder().bitcast(self.pointer(index), kind.as_pointer()), align=1))
+        return Value(builder().load(self.run_pointer(index, count), align=1))
 
     def prefetch(self, *index: Index, near: bool = False) -> None:
-        """Into the second-level cache, which can wait for more lines at once than the first."""
+        """Into the second-level cache, which can wait for more lines at once than the first, unless `near`."""
         pointer = builder().bitcast(self.pointer(index), BYTES)
         external("llvm.prefetch.p0", ir.VoidType(), pointer, I32(0), I32(3 if near else 2), I32(1))
 
@@ -281,19 +283,15 @@ class _Vectors:
     def __init__(self, array: Array) -> None:
         self.array = array
 
-    def _pointer(self, index: Index | tuple[Index, ...]) -> ir.Value:
-        kind = ir.VectorType(_STORED[self.array.dtype], target().lanes)
-        return builder().bitcast(self.array.pointer(index), kind.as_pointer())
-
     def __getitem__(self, index: Index | tuple[Index, ...]) -> Value:
-        return Value(builder().load(self._pointer(index), align=1))
+        return self.array.run(index, target().lanes)
 
     def __setitem__(self, index: Index | tuple[Index, ...], value: Operand) -> None:
         values = vector(value, _STORED[self.array.dtype])
         if isinstance(values.raw, ir.SelectInstr) and values.is_float:
             # LLVM would make it a masked store, which takes some 40 steps on AMD's CPUs before Zen 4.
             values = intrinsic("arithmetic.fence", values)
-        builder().store(values.raw, self._pointer(index), align=1)
+        builder().store(values.raw, self.array.run_pointer(index, target().lanes), align=1)
 
 
 def _memory() -> ir.Value:

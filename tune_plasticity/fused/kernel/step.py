@@ -73,10 +73,6 @@ def _gradient_pass(m: Memory[Array]) -> int:
     return schedule(m.plan.program).gradient_pass
 
 
-def _suits_sparse(m: Memory[Array], layer: int) -> bool:
-    return not m.plan.target.is_narrow(m.plan.fan_outs[layer]) and m.plan.batch <= MOST_INNER
-
-
 class _Use:
     """What becomes of a region's gradient: it is either stored, or taken through its pass."""
 
@@ -181,7 +177,7 @@ def layer_gradient(m: Memory[Array], layer: int, use: str) -> None:
 
     def compute(rows: int, to: _Use) -> None:
         shape = (rows, plan.batch, plan.fan_outs[layer])
-        if from_relu and _suits_sparse(m, layer):
+        if from_relu and plan.suits_sparse(layer):
             sparse_product(m, shape, lambda row, at: inputs.v[row, at] > 0, left, right, to.row)
         else:
             product(shape, left, right, to.vector)
